@@ -1,0 +1,87 @@
+"""Heterogeneous differential evolution in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hde_jax import problems
+from hde_jax.algorithms.de import DE
+from hde_jax.algorithms.degl import DEGL
+from hde_jax.algorithms.hde import HDE
+from hde_jax.algorithms.jade import JADE
+from hde_jax.algorithms.jde import JDE
+from hde_jax.algorithms.jso import JSO
+from hde_jax.algorithms.lshade import LSHADE
+from hde_jax.algorithms.mde import MDE
+from hde_jax.algorithms.nsde import NSDE
+from hde_jax.algorithms.ode import ODE
+from hde_jax.algorithms.pool import Parents
+from hde_jax.ask_tell import State, ask, init, tell
+from hde_jax.engine.functions import External, Noisy
+from hde_jax.engine.history import History
+from hde_jax.engine.monitor import Snapshot
+from hde_jax.engine.result import Result, Status
+from hde_jax.engine.space import Box
+from hde_jax.optimize import maximize, minimize
+
+if TYPE_CHECKING:
+    from hde_jax import plot
+    from hde_jax.scipy_adapter.interface import differential_evolution
+    from hde_jax.studies.comparison import compare
+    from hde_jax.studies.study import Study
+    from hde_jax.studies.tables import Table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DE",
+    "DEGL",
+    "HDE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "MDE",
+    "NSDE",
+    "ODE",
+    "AdaptiveHDE",
+    "Box",
+    "External",
+    "History",
+    "Noisy",
+    "Parents",
+    "Result",
+    "Snapshot",
+    "State",
+    "Status",
+    "Study",
+    "Table",
+    "ask",
+    "compare",
+    "differential_evolution",
+    "init",
+    "maximize",
+    "minimize",
+    "plot",
+    "problems",
+    "tell",
+]
+
+# These import scipy.optimize or scipy.stats, which would double the time to import the package.
+_ON_DEMAND = {
+    "differential_evolution": "hde_jax.scipy_adapter.interface",
+    "compare": "hde_jax.studies.comparison",
+    "Study": "hde_jax.studies.study",
+    "Table": "hde_jax.studies.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("hde_jax.plot")
+    if name in _ON_DEMAND:
+        return getattr(importlib.import_module(_ON_DEMAND[name]), name)
+    raise AttributeError(f"module 'hde_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""One file per algorithm: a recipe of operators behind init, ask and tell."""

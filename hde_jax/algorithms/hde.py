@@ -1,0 +1,83 @@
+"""Heterogeneous differential evolution: Algorithm 1 of the paper."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax import checks
+from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select, static
+from hde_jax.algorithms.pool import Scheme, checked_scheme, donor_count, scheme_name, vary
+from hde_jax.operators.sampling import index_other_than
+from hde_jax.operators.selection import Fitness
+
+
+class Memory(NamedTuple):
+    scheme_ids: Array
+    failures: Array  # in a row, since the last success or change of scheme
+
+
+class HDE(Algorithm):
+    """Heterogeneous DE (Wang et al. 2014): each member follows its own scheme from a pool.
+
+    Args:
+        model: `"static"` (sHDE) keeps the schemes drawn at the start. `"dynamic"` (dHDE) gives a
+            member that fails another scheme.
+        pool: Strategy names as in `DE`, mutation functions `fn(parents: Parents) -> mutant`
+            (with binomial crossover), or pairs `(fn, "exp")`.
+        F: Scale factor, from 0 to 2.
+        CR: Crossover rate, from 0 to 1.
+        patience: Failures in a row before the dynamic model redraws. 1 is the paper's dHDE;
+            `math.inf` never redraws.
+    """
+
+    model: Literal["static", "dynamic"] = static(default="dynamic", kw_only=False)
+    pool: Sequence[Scheme] = static(default=("rand1bin", "best1bin", "bor1bin"))
+    F: Number = 0.5
+    CR: Number = 0.9
+    patience: Number = 1
+
+    def init(self, state: State, turn: Turn) -> State:
+        scheme_ids = turn.random.integers("scheme", len(self.pool))  # line 1
+        return state._replace(memory=Memory(scheme_ids, jnp.zeros_like(scheme_ids)))
+
+    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+        scheme_ids = turn.take(state.memory.scheme_ids)
+        mutants, mask = vary(self.pool, scheme_ids, state, turn, self.F, self.CR)  # lines 6-14
+        return self.cross(state, turn, mutants, mask), None
+
+    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+        state, outcome = select(state, turn, trials, fitness)  # lines 17-19
+        if self.model == "static" or len(self.pool) == 1:
+            return state
+        scheme_ids, failures = turn.take(state.memory)
+        failures = jnp.where(outcome.lost, failures + 1, 0)
+        redraw = failures.astype(turn.dtype) >= self.patience  # lines 20-22
+        other = index_other_than(turn.random, "scheme", len(self.pool), [scheme_ids])
+        memory = Memory(jnp.where(redraw, other, scheme_ids), jnp.where(redraw, 0, failures))
+        return state._replace(memory=turn.put(state.memory, memory, turn.active))
+
+    def scheme_ids(self, state: State) -> Array:
+        return state.memory.scheme_ids
+
+    @property
+    def scheme_names(self) -> tuple[str, ...]:
+        return tuple(map(scheme_name, self.pool))
+
+    @property
+    def smallest_population(self) -> int:
+        return donor_count(self.pool) + 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pool, list | tuple) or not self.pool:
+            raise ValueError(f"pool={self.pool!r} is not valid. Pass a list of one or more schemes.")
+        self._normalise("pool", lambda name, pool: tuple(checked_scheme(name, s) for s in pool))
+        self._normalise("model", checks.one_of, ("static", "dynamic"))
+        self._normalise("patience", checks.number, 1, math.inf)
+        if not checks.is_traced(self.patience) and self.patience != math.inf:
+            self._normalise("patience", checks.whole_number)
+            if self.model == "static" and self.patience != 1:
+                raise ValueError(f"patience={self.patience} needs model='dynamic'.")
+        super().__post_init__()

@@ -1,0 +1,46 @@
+"""Differential evolution with Cauchy mutation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
+from hde_jax.algorithms.pool import vary_by
+from hde_jax.operators.randomness import cauchy
+from hde_jax.operators.sampling import rows
+from hde_jax.operators.selection import Fitness
+
+_FAILURE_LIMIT = 5
+_CAUCHY_SCALE = 0.1
+_CAUCHY_RATE = 0.9
+
+
+class MDE(Algorithm):
+    """MDE (Ali and Pant 2011): rand/1/bin in which a stuck member tries a Cauchy step.
+
+    After 5 failures in a row, and until it succeeds, a member's trial takes each coordinate from
+    `best + Cauchy(0, 0.1)` with probability 0.9. These three numbers are assumptions.
+
+    Args:
+        F: Scale factor, from 0 to 2.
+        CR: Crossover rate, from 0 to 1.
+    """
+
+    F: Number = 0.5
+    CR: Number = 0.9
+
+    def init(self, state: State, turn: Turn) -> State:
+        return state._replace(memory=jnp.zeros(turn.width, jnp.int32))
+
+    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+        mutants, mask = vary_by("rand1bin", state, turn, self.F, self.CR)
+        stuck = (turn.take(state.memory) >= _FAILURE_LIMIT)[:, None]
+        # One draw serves twice: below the rate, it is again uniform once divided by the rate.
+        draw = turn.random.row_uniform("cauchy", turn.dim, jnp.float32) / _CAUCHY_RATE
+        step = _CAUCHY_SCALE * cauchy(draw).astype(turn.dtype)
+        mutants = jnp.where(stuck, rows(state.population, state.best)[None] + step, mutants)
+        return self.cross(state, turn, mutants, jnp.where(stuck, draw < 1, mask)), None
+
+    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+        state, outcome = select(state, turn, trials, fitness)
+        failures = jnp.where(outcome.lost, turn.take(state.memory) + 1, 0)
+        return state._replace(memory=turn.put(state.memory, failures, turn.active))

@@ -1,0 +1,88 @@
+"""Opposition-based differential evolution."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax import checks
+from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
+from hde_jax.algorithms.pool import vary_by
+from hde_jax.operators.lockstep import update_if
+from hde_jax.operators.sampling import rows
+from hde_jax.operators.selection import Fitness, ranking
+
+
+class Jump(NamedTuple):
+    """A generation that evaluates the members' mirror images in place of trials."""
+
+    under_way: Array
+    extent: Array  # [2, D]: the box to mirror in
+    fitness: Fitness  # of the mirror images
+
+
+class ODE(Algorithm):
+    """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to opposite points.
+
+    A jump mirrors the population within its own extent and keeps the best of both sets. The
+    first one follows initialisation and mirrors within the box. All these evaluations count.
+
+    Args:
+        F: Scale factor, from 0 to 2.
+        CR: Crossover rate, from 0 to 1.
+        jump_rate: Probability of a jump after each ordinary generation.
+    """
+
+    F: Number = 0.5
+    CR: Number = 0.9
+    jump_rate: Number = 0.3
+
+    def __post_init__(self) -> None:
+        self._normalise("jump_rate", checks.number, 0, 1)
+        super().__post_init__()
+
+    def init(self, state: State, turn: Turn) -> State:
+        box = jnp.stack([turn.lower, turn.upper])
+        return state._replace(memory=Jump(jnp.bool(False), box, state.fitness))
+
+    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+        trials = self.cross(state, turn, *vary_by("rand1bin", state, turn, self.F, self.CR))
+        opposites = _mirrored(self.parents(state, turn), state.memory.extent)
+        return jnp.where(state.memory.under_way, opposites, trials), None
+
+    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+        jump = state.memory
+        ordinary = turn._replace(count=jnp.where(jump.under_way, 0, turn.count))
+        state, _ = select(state, ordinary, trials, fitness)
+        seen = turn.put(jump.fitness, fitness, turn.active)
+        return state._replace(memory=jump._replace(fitness=seen))
+
+    def finish(self, state: State, turn: Turn) -> State:
+        jump, running = state.memory, turn.count > 0
+        population, fitness, best = update_if(
+            running & jump.under_way, lambda: _best_of_both(state), state[:3]
+        )
+        lucky = turn.random.shared().uniform("jump", turn.dtype) < self.jump_rate
+        jumps_again = running & (turn.generation > 0) & ~jump.under_way & lucky
+        extent = update_if(
+            jumps_again, lambda: jnp.stack([population.min(0), population.max(0)]), jump.extent
+        )
+        under_way = jumps_again | (turn.generation == 0)
+        unseen = jump.fitness.worst_unless(jnp.bool(False))
+        return State(population, fitness, best, state.size, Jump(under_way, extent, unseen))
+
+
+def _mirrored(points: Array, extent: Array) -> Array:
+    low, high = extent[:1], extent[1:]
+    return jnp.clip(low + (high - points), low, high)
+
+
+def _best_of_both(state: State) -> tuple[Array, Fitness, Array]:
+    size = state.population.shape[0]
+    both = jax.tree.map(jnp.append, state.fitness, state.memory.fitness)
+    kept = ranking(both)[:size]
+    is_opposite = kept >= size
+    members = rows(state.population, jnp.where(is_opposite, kept - size, kept))
+    population = jnp.where(is_opposite[:, None], _mirrored(members, state.memory.extent), members)
+    return population, both.at(kept), jnp.int32(0)

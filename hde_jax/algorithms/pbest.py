@@ -1,0 +1,108 @@
+"""What JADE, L-SHADE and jSO share: current-to-pbest/1/bin with an archive of beaten parents.
+
+The population is kept sorted, so the p-best members are its first rows and shrinking it drops
+the worst.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.algorithms.base import Algorithm, State, Turn, select
+from hde_jax.operators.crossover import binomial
+from hde_jax.operators.sampling import index_other_than, rows, set_rows
+from hde_jax.operators.selection import Fitness, improvement, ranking
+
+
+class Memory(NamedTuple):
+    archive: Array
+    archived: Array  # rows of the archive in use
+    means: Any  # what F and CR are drawn around
+
+
+class Controls(NamedTuple):
+    F: Array
+    CR: Array
+    pbest: Array
+    pbest_F: Array
+
+
+class PBestAlgorithm(Algorithm):
+    """A subclass says how the controls are drawn and how their means are learnt."""
+
+    updating_orders = ("deferred",)  # the means are learnt from whole generations
+    archive_rate: ClassVar[float] = 1.0
+    strict_selection: ClassVar[bool] = False
+
+    def initial_means(self, turn: Turn) -> Any:
+        raise NotImplementedError
+
+    def draw_controls(self, means: Any, size: Array, turn: Turn) -> Controls:
+        raise NotImplementedError
+
+    def learn(self, means: Any, controls: Controls, gain: Array) -> Any:
+        """New means, given each trial's improvement on its parent (0 for none)."""
+        raise NotImplementedError
+
+    def next_size(self, state: State, turn: Turn) -> Array:
+        return state.size
+
+    def init(self, state: State, turn: Turn) -> State:
+        archive = jnp.zeros((round(self.archive_rate * turn.width), turn.dim), turn.dtype)
+        return state._replace(memory=Memory(archive, jnp.int32(0), self.initial_means(turn)))
+
+    def ask(self, state: State, turn: Turn) -> tuple[Array, Controls]:
+        archive, archived, means = state.memory
+        controls = self.draw_controls(means, state.size, turn)
+        a = index_other_than(turn.random, "a", state.size, [turn.members])
+        b = index_other_than(turn.random, "b", state.size + archived, [turn.members, a])
+        controls, a, b = lax.optimization_barrier((controls, a, b))
+        x_b = jnp.where(
+            (b < state.size)[:, None],
+            rows(state.population, jnp.minimum(b, state.size - 1)),
+            rows(archive, jnp.maximum(b - state.size, 0)),
+        )
+        x = self.parents(state, turn)
+        pull = controls.pbest_F[:, None] * (rows(state.population, controls.pbest) - x)
+        mutants = x + pull + controls.F[:, None] * (rows(state.population, a) - x_b)
+        mask = binomial(turn.random, turn.dim, controls.CR)
+        return self.cross(state, turn, mutants, mask), controls
+
+    def tell(
+        self, state: State, turn: Turn, trials: Array, notes: Controls, fitness: Fitness
+    ) -> State:
+        archive, archived, means = state.memory
+        gain = improvement(turn.take(state.fitness), fitness)
+        parents = self.parents(state, turn)
+        state, outcome = select(state, turn, trials, fitness, strict=self.strict_selection)
+        gain = jnp.where(outcome.won, gain, 0)
+
+        room = self._archive_size(state.size)
+        free_slot = archived + jnp.cumsum(gain > 0, dtype=jnp.int32) - 1
+        slot = jnp.where(free_slot < room, free_slot, turn.random.integers("archive slot", room))
+        archive = set_rows(archive, slot, parents, gain > 0)
+        memory = Memory(archive, free_slot[-1] + 1, self.learn(means, notes, gain))
+        return state._replace(memory=memory)
+
+    def finish(self, state: State, turn: Turn) -> State:
+        order = ranking(turn.take(state.fitness))
+        size = self.next_size(state, turn)
+        survivors = rows(state.population, order), state.fitness.at(order)
+        population, fitness = turn.put(
+            (state.population, state.fitness),
+            (survivors[0], survivors[1].worst_unless(turn.members < size)),
+            jnp.ones(turn.width, bool),
+        )
+        archived = jnp.minimum(state.memory.archived, self._archive_size(size))
+        memory = state.memory._replace(archived=archived)
+        return State(population, fitness, jnp.int32(0), size, memory)
+
+    def _archive_size(self, size: Array) -> Array:
+        return jnp.round(self.archive_rate * size.astype(jnp.float32)).astype(jnp.int32)
+
+
+def elite_count(share: Array | float, size: Array) -> Array:
+    """How many members count as p-best."""
+    count = jnp.round(jnp.asarray(share, jnp.float32) * size.astype(jnp.float32))
+    return jnp.maximum(2, count.astype(jnp.int32))

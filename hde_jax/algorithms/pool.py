@@ -1,0 +1,114 @@
+"""Pools of schemes: a mutation, built in or a user's, with a crossover."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax import checks
+from hde_jax.algorithms.base import Number, State, Turn
+from hde_jax.operators.crossover import CROSSOVERS
+from hde_jax.operators.mutation import MUTATIONS, Roles, by_scheme, merge_recipes, mutate
+from hde_jax.operators.randomness import as_key
+from hde_jax.operators.sampling import distinct_donors, rows
+
+STRATEGIES = {m + c: (m, c) for m in MUTATIONS for c in CROSSOVERS}
+_DONORS_FOR_USERS = 5
+
+
+class Parents(NamedTuple):
+    """What a mutation function is given to build one mutant from.
+
+    Attributes:
+        current: The member itself, shape (D,). Pytree parameters are flattened.
+        best: The fittest member.
+        donors: Five distinct other members, drawn uniformly; shape (5, D).
+        F: The algorithm's scale factor.
+        key: A fresh JAX key.
+        index: The member's row in `population`.
+        population: All members, shape (NP, D).
+        fitness: Their objective values, shape (NP,). Lower is better, also under `maximize`.
+    """
+
+    current: Array
+    best: Array
+    donors: Array
+    F: Array
+    key: Array
+    index: Array  # type: ignore[assignment]
+    population: Array
+    fitness: Array
+
+
+MutationFunction = Callable[[Parents], Array]
+Scheme = str | MutationFunction | tuple[MutationFunction, str]
+
+
+def checked_scheme(name: str, scheme: Any) -> Scheme:
+    if callable(scheme):
+        return scheme  # type: ignore[no-any-return]
+    if isinstance(scheme, tuple | list) and len(scheme) == 2 and callable(scheme[0]):
+        return scheme[0], checks.one_of(f"{name}'s crossover", scheme[1], CROSSOVERS)
+    return checks.one_of(name, scheme, STRATEGIES)
+
+
+def _parts(scheme: Scheme) -> tuple[str | MutationFunction, str]:
+    if isinstance(scheme, str):
+        return STRATEGIES[scheme]
+    return scheme if isinstance(scheme, tuple) else (scheme, "bin")
+
+
+def scheme_name(scheme: Scheme) -> str:
+    if isinstance(scheme, str):
+        return scheme
+    mutation, crossover = _parts(scheme)
+    return f"{getattr(mutation, '__name__', 'custom')}/{crossover}"
+
+
+def donor_count(pool: Sequence[Scheme]) -> int:
+    mutations = (_parts(scheme)[0] for scheme in pool)
+    return max(_DONORS_FOR_USERS if callable(m) else MUTATIONS[m].donor_count for m in mutations)
+
+
+def vary(
+    pool: Sequence[Scheme], scheme_ids: Array, state: State, turn: Turn, F: Number, CR: Number
+) -> tuple[Array, Array]:
+    """Each member's mutant and crossover mask, by the scheme that its ID names."""
+    mutations, crossovers = zip(*map(_parts, pool), strict=True)
+    donors = distinct_donors(turn.random, state.population.shape[0], donor_count(pool))
+    roles = Roles(turn.members, jnp.full_like(turn.members, state.best), donors, state.fitness)
+
+    recipes = [(turn.members,) * 3 if callable(m) else MUTATIONS[m].recipe(roles) for m in mutations]
+    built_in = mutate(state.population, merge_recipes(scheme_ids, recipes), F)
+    mutants = [_apply(m, state, turn, donors, F) if callable(m) else built_in for m in mutations]
+
+    masks = {name: CROSSOVERS[name](turn.random, turn.dim, CR) for name in dict.fromkeys(crossovers)}
+    return by_scheme(scheme_ids, mutants), by_scheme(scheme_ids, [masks[c] for c in crossovers])
+
+
+def vary_by(scheme: Scheme, state: State, turn: Turn, F: Number, CR: Number) -> tuple[Array, Array]:
+    """Mutants and crossover masks when every member follows the same scheme."""
+    return vary([scheme], jnp.zeros_like(turn.members), state, turn, F, CR)
+
+
+def _apply(
+    mutation: MutationFunction, state: State, turn: Turn, donors: list[Array], F: Number
+) -> Array:
+    population = state.population
+
+    def mutant(index: Array, chosen: Array, key: Array) -> Array:
+        current, best, others = (rows(population, i) for i in (index, state.best, chosen))
+        point = mutation(
+            Parents(current, best, others, jnp.asarray(F), key, index, population, state.fitness[0])
+        )
+        if getattr(point, "shape", None) != (turn.dim,):
+            raise ValueError(
+                f"The mutation function {scheme_name(mutation)} returned "
+                f"{getattr(point, 'shape', point)}. Return one array of shape ({turn.dim},)."
+            )
+        return jnp.asarray(point, turn.dtype)
+
+    keys = as_key(turn.random.key_data("mutation"))
+    return jax.vmap(mutant)(turn.members, jnp.stack(donors, axis=1), keys)

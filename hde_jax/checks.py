@@ -1,0 +1,52 @@
+"""Checks on users' settings, with errors that name the argument, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """A real scalar in [low, high], as a float. A traced one has no value to check yet."""
+    is_array = isinstance(value, np.ndarray | jax.Array)
+    is_scalar = is_array and value.shape == () and value.dtype.kind in "iuf"
+    if not is_scalar and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
+        raise TypeError(f"{name}={value!r} is not a number. Pass one real number.")
+    if is_traced(value):
+        return value
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name}={value} is out of range. Pass a number from {low} to {high}.")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, low: int = 1) -> int:
+    """An integer of at least `low`; a float such as 1e5 will do."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array shapes and cannot be traced. Pass a Python int.")
+    if not number(name, value).is_integer() or value < low:
+        raise ValueError(f"{name}={value} is not valid. Pass a whole number of at least {low}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r} is not valid. Pass True or False.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+    """The option that `value` spells, in any letter case."""
+    valid = list(options)
+    if isinstance(value, str) and value.lower() in valid:
+        return value.lower()
+    nearest = difflib.get_close_matches(str(value).lower(), valid, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"{name}={value!r} is unknown.{hint} Choose from: {', '.join(valid)}.")

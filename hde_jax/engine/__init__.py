@@ -1,0 +1,1 @@
+"""Everything around an algorithm: the problem, the loop, batching, stopping and saving."""

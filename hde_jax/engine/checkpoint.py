@@ -1,0 +1,166 @@
+"""Saving runs and resuming them. The format is described in docs/file-formats.md."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hde_jax.engine import polish, programs
+from hde_jax.engine.external import Evaluations, HostObjective
+from hde_jax.engine.fingerprint import describe_algorithm, digest
+from hde_jax.engine.history import respaced
+from hde_jax.engine.job import Job
+from hde_jax.engine.objective import Objective
+from hde_jax.engine.result import Status
+from hde_jax.engine.run import Run, Setup, status_of
+from hde_jax.operators.randomness import Stream
+from hde_jax.operators.sampling import uniform_points
+from hde_jax.storage import FileFormat
+
+FORMAT = FileFormat("hde-jax checkpoint", 1)
+_PROBES = 4
+
+
+class Checkpoint:
+    def __init__(self, path: Any, job: Job) -> None:
+        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+            raise ValueError(f"checkpoint={path!r} is not valid. Pass the path of a file.")
+        self._path, self._job = Path(path).expanduser(), job
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"checkpoint={path!r}: {error}. Choose another folder.") from error
+        if not os.access(self._path.parent, os.W_OK):
+            raise ValueError(f"checkpoint={path!r} is in a read-only folder. Choose another.")
+        self._settings = _settings(job)
+        # Taken now: a function that logs its calls has another digest once it has run.
+        self._objective = _objective_identity(job)
+
+    def save(self, runs: Run) -> None:
+        if jax.process_index() == 0 or self._job.any_mesh is None:
+            setup = self._job.setup
+            limits = [repr(limit.item()) for limit in (setup.budget, setup.target, setup.xtol)]
+            header = {
+                "settings": self._settings,
+                "objective": self._objective,
+                "limits": dict(zip(("max_evals", "target", "xtol"), limits, strict=True)),
+            }
+            FORMAT.write(self._path, header, _by_name(runs))
+
+    def load(self) -> Run | None:
+        """The saved runs, or None if there is no file yet."""
+        if not self._path.exists():
+            return None
+        job = self._job
+        header, arrays = FORMAT.read(self._path)
+        for name, current in self._settings.items():
+            if (saved := header.get("settings", {}).get(name)) != current:
+                raise self._mismatch(f"its {name} is {saved}, not {current}")
+        indices = np.arange(job.run_count, dtype=np.int32)
+        template = jax.eval_shape(programs.start, job.setup, job.seed, job.x0, indices)
+        expected = _by_name(template)
+        if _signature(arrays) != _signature(expected):
+            raise self._mismatch("its arrays do not fit these settings")
+        runs: Run = jax.tree.structure(template).unflatten(arrays[name] for name in expected)
+        if not self._is_same_objective(header["objective"], runs):
+            raise self._mismatch("its objective, args or constraints give other values")
+        return self._under_current_limits(runs, header["limits"])
+
+    def _is_same_objective(self, saved: Any, runs: Run) -> bool:
+        job = self._job
+        tolerance = float(np.finfo(job.setup.space.dtype).eps) * 1e3
+        if isinstance(job.objective, Objective):
+            then, now = (np.array(v["probes"], float) for v in (saved, self._objective))
+        elif saved == self._objective or not runs.nfev[0]:
+            return True
+        else:
+            # The code or its data changed, perhaps harmlessly: ask it about a known point.
+            now = _host_value(job.objective, runs.best_point[:1], job.setup.sign)
+            then = np.array([field[0] for field in runs.best_fitness[:2] if field is not None])
+        return bool(np.allclose(then, now, rtol=tolerance, atol=0, equal_nan=True))
+
+    def _under_current_limits(self, runs: Run, limits: dict[str, str]) -> Run:
+        setup = self._job.setup
+        budget = int(limits["max_evals"])
+        if setup.budget < budget:
+            raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
+        stops = float(limits["target"]), float(limits["xtol"])
+        if setup.budget == budget and stops == (setup.target, setup.xtol):
+            return runs
+        return jax.tree.map(np.asarray, _reopened(setup, runs))
+
+    def _mismatch(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint={str(self._path)!r} belongs to another problem or other settings: "
+            f"{reason}. It was left as it is. Repeat the original call, or choose another path."
+        )
+
+
+def _by_name(runs: Run) -> dict[str, Any]:
+    entries = jax.tree.leaves_with_path(runs)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}
+
+
+def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    setup, space = job.setup, job.setup.space
+    limits = [(c.matrix, c.lower, c.upper) for c in job.objective.constraints]
+    return {
+        "dimension": space.dim,
+        "dtype": str(space.dtype),
+        "bounds": digest(space.lower, space.upper, space.integer),
+        "constraints": digest(limits),
+        "algorithm": describe_algorithm(setup.algorithm, space.dim),
+        "runs": job.run_count,
+        "seed": np.asarray(job.seed).tolist(),
+        "x0": digest(job.x0),
+        "direction": "minimize" if setup.sign > 0 else "maximize",
+        "history": setup.history_samples,
+        "polish": setup.polish,
+        "evaluation": "compiled" if isinstance(job.objective, Objective) else "external",
+    }
+
+
+def _objective_identity(job: Job) -> dict[str, Any]:
+    """A traced objective is known by its values at fixed points; a costly one by its content."""
+    objective = job.objective
+    if isinstance(objective, Objective):
+        probes = _probe(job.setup, dataclasses.replace(objective, mesh=None))
+        return {"probes": [repr(value) for value in np.asarray(probes).ravel().tolist()]}
+    functions = [getattr(objective.fun, "fn", objective.fun), *(c.fun for c in objective.constraints)]
+    return {"digest": digest(functions, objective.args)}
+
+
+@jax.jit
+def _probe(setup: Setup, objective: Objective) -> jax.Array:
+    space, random = setup.space, Stream.of(jnp.zeros(2, "uint32"), 0, jnp.arange(_PROBES))
+    points = space.rounded(uniform_points(random, "probe", space.lower, space.upper))
+    return jnp.stack(jax.tree.leaves(objective.over(points, random.key_data("noise"))))
+
+
+def _host_value(objective: HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
+    found = Evaluations(np.full(1, np.inf))
+    objective.evaluate(point, lambda: np.zeros((1, 2), np.uint32), found)
+    value = np.where(np.isfinite(found.values), sign * found.values, np.inf)
+    return value if found.violations is None else np.append(value, found.violations)
+
+
+@jax.jit
+def _reopened(setup: Setup, runs: Run) -> Run:
+    """Runs that are judged anew, under a larger budget or another target or xtol."""
+
+    def reopen(run: Run) -> Run:
+        return run._replace(
+            status=jnp.where(run.generation > 0, status_of(setup, run), int(Status.RUNNING)),
+            history=run.history and respaced(run.history, setup.budget),
+            polish=run.polish and polish.unstarted(setup.space),
+        )
+
+    return jax.vmap(reopen)(runs)

@@ -1,0 +1,145 @@
+"""Users' functions: the `Noisy` and `External` wrappers, and tracing with helpful errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hde_jax import checks
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Noisy:
+    """Marks a traceable objective `fn(x, key, *args)` that needs a fresh key per evaluation."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, x: Any, key: jax.Array, *args: Any) -> Any:
+        return self.fn(x, key, *args)
+
+
+@dataclasses.dataclass(frozen=True)
+class External:
+    """Marks an objective or constraint that JAX cannot trace. It runs in Python, on NumPy input.
+
+    Args:
+        fn: Any callable `fn(x, *args)`. Its exceptions come out unchanged.
+        batched: Whether `fn` takes points of shape (n, D) and returns n values.
+        workers: A number of processes (-1 for one per core), a function like `map`, or an
+            executor or pool, such as Dask's `client.get_executor()` or Ray's `Pool`.
+    """
+
+    fn: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    batched: bool = False
+    workers: Any = 1
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn) or isinstance(self.fn, Noisy | External):
+            raise TypeError(f"fn={self.fn!r} is not valid. Pass External a plain Python function.")
+        checks.flag("batched", self.batched)
+        if not (callable(self.workers) or hasattr(self.workers, "map") or self.workers == -1):
+            checks.whole_number("workers", self.workers)
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.fn(x, *args)
+
+
+class _Fixed:
+    """A leaf that is compiled in: compared by value where it can be, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._identity: Any = (type(value), value)
+        except TypeError:
+            self._identity = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and bool(self._identity == other._identity)
+
+
+jax.tree_util.register_static(_Fixed)
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+
+
+def freeze(tree: Any) -> Any:
+    """Makes any tree a valid argument of `jit`: numbers are traced, all else is compiled in."""
+
+    def frozen(leaf: Any) -> Any:
+        if isinstance(leaf, np.ma.MaskedArray) or not _is_data(leaf):
+            is_table = hasattr(leaf, "to_numpy")  # pandas: compiled in, it would go stale
+            return frozen(leaf.to_numpy(copy=True)) if is_table else _Fixed(leaf)
+        return leaf
+
+    return jax.tree.map(frozen, tree)
+
+
+def thaw(tree: Any) -> Any:
+    def is_fixed(node: Any) -> bool:
+        return isinstance(node, _Fixed)
+
+    return jax.tree.map(lambda leaf: leaf.value if is_fixed(leaf) else leaf, tree, is_leaf=is_fixed)
+
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _is_tracing_error(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    writes_in_place = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+    cause = error.__cause__ or error.__context__  # NumPy wraps some in a ValueError
+    return isinstance(error, _UNTRACEABLE) or writes_in_place or _is_tracing_error(cause)
+
+
+def call_traced(role: str, fn: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return fn(*arguments)
+    except Exception as error:
+        if not _is_tracing_error(error):
+            raise
+        name = getattr(fn, "__name__", "")
+        raise TypeError(
+            f"The {role} cannot be traced by JAX: it uses NumPy, `if` or the like on x or args. "
+            f"Pass hde_jax.External({name if name.isidentifier() else 'fun'}) in its place to run "
+            "it in Python, or write it with jax.numpy and jnp.where."
+        ) from error
+
+
+def real_values(role: str, returned: Any, xp: Any, size: int | None = 1) -> Any:
+    """What a user's function returned, as a real vector of `size` entries (None: any number)."""
+    array = None
+    if returned is not None and not (size == 1 and isinstance(returned, tuple)):
+        try:
+            array = xp.asarray(returned)
+            if array.dtype.kind == "O" and None not in array:  # Fraction, Decimal, huge int
+                array = array.astype(float)
+        except (TypeError, ValueError):
+            array = None
+    if array is not None and array.dtype.kind in "biufV" and size in (None, array.size):
+        return array.reshape(-1)
+    if hasattr(returned, "shape"):
+        shown = f"an array of shape {returned.shape} and dtype {getattr(returned, 'dtype', '?')}"
+    else:
+        shown = f"{returned!r:.200} (a {type(returned).__name__})"
+    wanted = {1: "one real number", None: "real numbers"}.get(size, f"{size} real numbers")
+    error = ValueError if array is not None and array.dtype.kind in "biuf" else TypeError
+    raise error(f"The {role} returned {shown}. It must return {wanted}.")

@@ -1,0 +1,64 @@
+"""The compiled loop of one run."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.engine import run as steps
+from hde_jax.engine.objective import Objective
+from hde_jax.engine.run import Run, Setup
+from hde_jax.operators.lockstep import any_run
+
+
+def advance(setup: Setup, objective: Objective, run: Run, allowance: Array) -> Run:
+    """Does up to `allowance` generations and polish steps.
+
+    Each loop goes on while any run of a `vmap` needs it. A run that has ended has turns with a
+    count of 0, which change nothing that it reports.
+    """
+    for width, narrower in zip(setup.widths, (*setup.widths[1:], 0), strict=True):
+        needs_width = partial(_needs_more_than, setup, narrower)
+        generation = partial(_generation, setup, objective, width)
+        run, allowance = _repeat(generation, needs_width, run, allowance)
+    if setup.polish:
+        polish_step = partial(_polish_step, setup, objective)
+        run, _ = _repeat(polish_step, partial(steps.is_polishing, setup), run, allowance)
+    return run
+
+
+def _repeat(
+    step: Callable[[Run], Run], wanted: Callable[[Run], Array], run: Run, allowance: Array
+) -> tuple[Run, Array]:
+    return lax.while_loop(
+        lambda carry: any_run(wanted(carry[0])) & (carry[1] > 0),
+        lambda carry: (step(carry[0]), carry[1] - 1),
+        (run, allowance),
+    )
+
+
+def _needs_more_than(setup: Setup, width: int, run: Run) -> Array:
+    return steps.is_searching(run) & (setup.algorithm.generation_size(run.search) > width)
+
+
+def _generation(setup: Setup, objective: Objective, width: int, run: Run) -> Run:
+    def take_turn(first: Array | int, run: Run) -> Run:
+        turn = steps.turn_of(setup, run, width, first)
+        batch = steps.ask(setup, run, turn)
+        return steps.tell(setup, run, turn, batch, objective.over(batch.points, batch.keys))
+
+    if setup.algorithm.updating == "immediate":
+        run = lax.fori_loop(jnp.int32(0), jnp.int32(len(run.search.population)), take_turn, run)
+    else:
+        run = take_turn(0, run)
+    return steps.close_generation(setup, run, width)
+
+
+def _polish_step(setup: Setup, objective: Objective, run: Run) -> Run:
+    batch = steps.ask_polish(setup, run, differences=False)
+    differentiate = jax.value_and_grad(objective.at, has_aux=True)
+    evaluated, gradient = differentiate(batch.points[0], batch.keys[0])
+    evaluated = jax.tree.map(lambda scalar: scalar[None], evaluated)
+    return steps.tell_polish(setup, run, batch, evaluated, gradient)

@@ -1,0 +1,75 @@
+"""The engine's steps over a batch of runs, ready for `jit`. The first argument is static."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.engine import loop, polish, stepping
+from hde_jax.engine import run as steps
+from hde_jax.engine.batching import Plan, over_runs
+from hde_jax.engine.objective import Objective
+from hde_jax.engine.result import Result
+from hde_jax.engine.run import Batch, Evaluated, Run, Setup
+
+
+def start(setup: Setup, seed: Array, x0: Array | None, indices: Array) -> Run:
+    return jax.vmap(partial(steps.start, setup, seed, x0))(indices)
+
+
+def advance(
+    plan: Plan, setup: Setup, objective: Objective, runs: Run, allowance: Array
+) -> tuple[Run, Result]:
+    def one(shared: tuple[Setup, Objective, Array], run: Run) -> tuple[Run, Result]:
+        setup, objective, allowance = shared
+        run = loop.advance(setup, objective, run, allowance)
+        return run, steps.result_of(setup, run)
+
+    return over_runs(plan, one, (setup, objective, allowance), runs)
+
+
+@partial(jax.jit, static_argnums=0)
+def solve(plan: Plan, setup: Setup, objective: Objective, seed: Array, x0: Array | None) -> Result:
+    """From seed to result in one program, for calls inside a user's `jit` or `vmap`."""
+
+    def one(shared: tuple[Setup, Objective, Array, Array | None], index: Array) -> Result:
+        setup, objective, seed, x0 = shared
+        run = steps.start(setup, seed, x0, index)
+        return steps.result_of(setup, loop.advance(setup, objective, run, jnp.int32(2**31 - 1)))
+
+    indices = jnp.arange(plan.part, dtype=jnp.int32)
+    results = over_runs(plan, one, (setup, objective, seed, x0), indices)
+    return jax.tree.map(lambda array: array[: plan.runs], results)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def exchange(
+    plan: Plan, polishing: bool, setup: Setup, runs: Run, batch: Batch, evaluated: Evaluated
+) -> tuple[Run, Batch]:
+    """Takes in the values of one batch and hands out the next, in one call from Python."""
+
+    def one(setup: Setup, given: tuple[Run, Batch, Evaluated]) -> tuple[Run, Batch]:
+        run, batch, evaluated = given
+        if polishing:
+            gradient = polish.difference_gradient(batch.points, evaluated[0])
+            run = steps.tell_polish(setup, run, batch, evaluated, gradient)
+        else:
+            run = stepping.tell(setup, run, batch, evaluated)
+        return run, _ask(polishing, setup, run)
+
+    return over_runs(plan, one, setup, (runs, batch, evaluated))
+
+
+@partial(jax.jit, static_argnums=0)
+def first_batch(polishing: bool, setup: Setup, runs: Run) -> Batch:
+    return jax.vmap(partial(_ask, polishing, setup))(runs)
+
+
+def _ask(polishing: bool, setup: Setup, run: Run) -> Batch:
+    return steps.ask_polish(setup, run, differences=True) if polishing else stepping.ask(setup, run)
+
+
+@jax.jit
+def host_results(setup: Setup, runs: Run) -> Result:
+    return jax.vmap(partial(steps.result_of, setup, polish_cost=1 + setup.space.dim))(runs)

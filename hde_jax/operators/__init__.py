@@ -1,0 +1,1 @@
+"""Pure array functions that the algorithms are composed of."""

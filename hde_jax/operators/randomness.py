@@ -1,0 +1,108 @@
+"""Counter-based random numbers: a hash of (key, generation, member, name).
+
+Drawing every number with threefry would cost more than the rest of a generation, so a run's
+64-bit key is expanded with a 32-bit integer mixer instead. A member's numbers do not depend on
+which other members are drawn with it, so batching never changes what a member gets.
+"""
+
+import zlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
+
+
+def _mix(word: Array) -> Array:
+    """A bijection of 32-bit words in which every input bit affects every output bit."""
+    for shift, multiplier in ((16, 0x21F0AAAD), (15, 0x735A2D97)):
+        word = lax.mul(_fold_down(word, shift), np.uint32(multiplier))
+    return _fold_down(word, 15)
+
+
+def _fold_down(word: Array, shift: int) -> Array:
+    return lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
+
+
+def _spaced(counter: ArrayLike) -> Array:
+    return lax.convert_element_type(counter, np.uint32) * _GOLDEN_RATIO
+
+
+def _high_product(a: Array, b: Array) -> Array:
+    """The upper 32 bits of a 32 by 32 bit product, without 64-bit integers."""
+    if hasattr(lax, "mulhi"):  # absent from JAX 0.10
+        return lax.mulhi(a, jnp.broadcast_to(b, a.shape))
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    middle = a_high * b_low + ((a_low * b_low) >> 16)
+    return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
+
+
+def _open_unit_interval(bits: Array, dtype: DTypeLike) -> Array:
+    kept = min(31, int(jnp.finfo(dtype).nmant))
+    return ((bits >> (32 - kept)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-kept
+
+
+class Stream(NamedTuple):
+    """One generation's random numbers. Each method draws once per member.
+
+    The same name always gives the same numbers, so give every draw its own name.
+    """
+
+    words: Array  # uint32[2]
+    members: Array  # int32[n], or a scalar
+
+    @classmethod
+    def of(cls, key: Array, generation: ArrayLike, members: Array) -> "Stream":
+        first = _mix(key[0] ^ _mix(key[1] + _spaced(generation)))
+        second = _mix(key[1] ^ _mix(first + _GOLDEN_RATIO))
+        return cls(lax.optimization_barrier(jnp.stack([first, second])), members)
+
+    def shared(self) -> "Stream":
+        """Draws one scalar for the whole population."""
+        return Stream(self.words, jnp.int32(-1))
+
+    def bits(self, name: str) -> Array:
+        member = _mix(_spaced(self.members) + self.words[0]) ^ self.words[1]
+        return _mix(member + np.uint32(zlib.crc32(name.encode())))
+
+    def row_bits(self, name: str, dim: int) -> Array:
+        """uint32[n, dim]: one word per member, expanded along its row."""
+        seeds = lax.optimization_barrier(self.bits(name))  # or XLA rehashes it per coordinate
+        return _mix(seeds[:, None] + _spaced(jnp.arange(dim))[None, :])
+
+    def integers(self, name: str, bound: ArrayLike) -> Array:
+        """Uniform on 0, ..., bound - 1."""
+        return _high_product(self.bits(name), jnp.asarray(bound).astype(jnp.uint32)).astype("int32")
+
+    def uniform(self, name: str, dtype: DTypeLike) -> Array:
+        """Uniform on the open interval (0, 1)."""
+        return _open_unit_interval(self.bits(name), dtype)
+
+    def row_uniform(self, name: str, dim: int, dtype: DTypeLike) -> Array:
+        # A second word, so that two rows with nearby seeds are not shifted copies of each other.
+        salt = self.bits(name + " salt")[:, None]
+        return _open_unit_interval(_mix(self.row_bits(name, dim) ^ salt), dtype)
+
+    def key_data(self, name: str) -> Array:
+        """uint32[n, 2]: threefry keys for users' functions; see `as_key`."""
+        return jnp.stack([self.bits(name), self.bits(name + " salt")], axis=-1)
+
+
+def as_key(key_data: Array) -> Array:
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
+def normal(uniform: Array) -> Array:
+    """Standard normal numbers from uniform ones. Single precision is ample, and faster."""
+    centred = jnp.clip((2 * uniform - 1).astype(jnp.float32), -1 + 2.0**-24, 1 - 2.0**-24)
+    return 2.0**0.5 * lax.erf_inv(centred).astype(uniform.dtype)
+
+
+def cauchy(uniform: Array) -> Array:
+    """Standard Cauchy numbers from uniform ones."""
+    angle = np.pi * (uniform - 0.5)
+    return jnp.sin(angle) / jnp.cos(angle)  # XLA vectorises these two, but not tan

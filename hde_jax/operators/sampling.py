@@ -1,0 +1,45 @@
+"""Random members and random points."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from hde_jax.operators.randomness import Stream
+
+
+def rows(array: Array, indices: Array) -> Array:
+    """`array[indices]` for indices known to be in range, which spares XLA the checks."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_rows(array: Array, indices: Array, values: Array, where: Array) -> Array:
+    """Writes only the rows selected by `where`; the others cost no memory traffic."""
+    targets = jnp.where(where, indices, array.shape[0])
+    return array.at[targets].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def index_other_than(random: Stream, name: str, size: ArrayLike, taken: list[Array]) -> Array:
+    """Uniform below `size`, avoiding the distinct indices `taken`, in time independent of size."""
+    ascending: list[Array] = []
+    for largest in taken:
+        for position, smaller in enumerate(ascending):
+            ascending[position], largest = lax.min(smaller, largest), lax.max(smaller, largest)
+        ascending.append(largest)
+    index = random.integers(name, size - len(taken))
+    for skipped in ascending:
+        index += (index >= skipped).astype(index.dtype)
+    return index
+
+
+def distinct_donors(random: Stream, size: ArrayLike, count: int) -> list[Array]:
+    """r1, r2, ...: uniform, distinct, and different from the member they are drawn for."""
+    taken = [random.members]
+    for number in range(count):
+        taken.append(index_other_than(random, f"donor {number}", size, taken))
+    return taken[1:]
+
+
+def uniform_points(random: Stream, name: str, lower: Array, upper: Array) -> Array:
+    """One point of the box for each member."""
+    share = random.row_uniform(name, lower.shape[0], lower.dtype)
+    return jnp.minimum(lower[None] + share * (upper - lower)[None], upper[None])

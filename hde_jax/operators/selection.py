@@ -1,0 +1,78 @@
+"""The one comparison behind every choice between points: feasibility first, then value."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.operators.sampling import rows
+
+Tree = TypeVar("Tree")
+
+
+class Fitness(NamedTuple):
+    """Never NaN. Without constraints, only `value` is set."""
+
+    value: Array
+    violation: Array | None = None
+    excess: Array | None = None  # the violation beyond what is tolerated for now
+
+    def at(self, indices: Array) -> "Fitness":
+        return jax.tree.map(lambda field: rows(field, indices), self)
+
+    def worst_unless(self, keep: Array) -> "Fitness":
+        return jax.tree.map(lambda field: jnp.where(keep, field, jnp.inf), self)
+
+    def tolerating(self, slack: Array | float) -> "Fitness":
+        """Ranks violations up to `slack` as feasible."""
+        if self.violation is None:
+            return self
+        return self._replace(excess=jnp.where(self.violation <= slack, 0, self.violation))
+
+
+def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def better(a: Fitness, b: Fitness) -> Array:
+    if a.excess is None or b.excess is None:
+        return a.value < b.value
+    return (a.excess < b.excess) | ((a.excess == b.excess) & (a.value < b.value))
+
+
+def not_worse(a: Fitness, b: Fitness) -> Array:
+    return ~better(b, a)
+
+
+def best_index(fitness: Fitness) -> Array:
+    """The first of the fittest."""
+    if fitness.value.shape == (1,):
+        return jnp.int32(0)
+    value = fitness.value
+    if fitness.excess is not None:
+        finite = jnp.minimum(value, jnp.finfo(value.dtype).max)
+        value = jnp.where(fitness.excess == fitness.excess.min(), finite, jnp.inf)
+    return lax.argmin(value, 0, jnp.int32)
+
+
+def ranking(fitness: Fitness) -> Array:
+    """Indices from the fittest to the least fit; ties keep their order."""
+    keys = [fitness.value] if fitness.excess is None else [fitness.excess, fitness.value]
+    indices = jnp.arange(fitness.value.shape[0], dtype=jnp.int32)
+    return lax.sort([*map(_ordered_integers, keys), indices], num_keys=len(keys))[-1]
+
+
+def _ordered_integers(numbers: Array) -> Array:
+    """Integers in the order of `numbers`, which XLA sorts faster than floats."""
+    integer = jnp.int64 if numbers.dtype == jnp.float64 else jnp.int32
+    magnitude = lax.bitcast_convert_type(jnp.abs(numbers), integer)
+    return jnp.where(numbers < 0, -magnitude, magnitude)
+
+
+def improvement(parent: Fitness, trial: Fitness) -> Array:
+    """How much better the trial is: in violation if that changed, else in value. Finite, >= 0."""
+    gain = parent.value - trial.value
+    if parent.excess is not None and trial.excess is not None:
+        gain = jnp.where(parent.excess == trial.excess, gain, parent.excess - trial.excess)
+    return jnp.where(better(trial, parent), jnp.minimum(gain, jnp.finfo(gain.dtype).max / 8), 0)

@@ -1,0 +1,52 @@
+"""Versioned `.npz` files that are written atomically and read without pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_HEADER = "header"
+
+
+class FileFormat(NamedTuple):
+    name: str
+    version: int
+
+    def write(self, path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        """A reader, or a later process after a kill, sees the old file or the new one, whole."""
+        text = json.dumps({"format": self.name, "version": self.version, **header})
+        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+        try:
+            with draft.open("wb") as file:
+                np.savez(file, allow_pickle=False, **{_HEADER: np.array(text), **arrays})
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays.pop(_HEADER).item())
+            if header["format"] != self.name:
+                raise ValueError(f"it is a {header['format']}")
+            is_newer = header["version"] > self.version
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(
+                f"{path} is damaged or is not a {self.name} ({error}). It was left as it is: "
+                "move it away or choose another path."
+            ) from error
+        if is_newer:
+            raise ValueError(
+                f"{path} has format version {header['version']}, newer than the {self.version} "
+                "that this release reads. Upgrade hde-jax, or choose another path."
+            )
+        return header, arrays
