@@ -18,7 +18,7 @@ from hde_jax import checks
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.repair import Repair, into_box
 from hde_jax.operators.sampling import set_rows
-from hde_jax.operators.selection import Fitness, best_index, better, choose, not_worse
+from hde_jax.operators.selection import Fitness, best_index, better, not_worse
 
 Tree = TypeVar("Tree")
 Number = float | Array
@@ -84,15 +84,25 @@ class Turn(NamedTuple):
     def put(self, per_member: Tree, values: Tree, where: Array) -> Tree:
         """Writes the window's entries that `where` selects."""
 
+        def is_scattered(array: Array) -> bool:
+            return array.ndim > 1 and self.width > 1
+
+        def merge(array: Array, new: Array) -> Array:
+            if is_scattered(array):
+                return new
+            return jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, self.take(array))
+
         def write(array: Array, new: Array) -> Array:
-            if array.ndim > 1 and self.width > 1:
+            if is_scattered(array):
                 return set_rows(array, self.members, new, where)
-            merged = jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, self.take(array))
             return lax.dynamic_update_slice_in_dim(
-                array, merged, self.start, 0, allow_negative_indices=False
+                array, new, self.start, 0, allow_negative_indices=False
             )
 
-        return jax.tree.map(write, per_member, values)
+        merged = jax.tree.map(merge, per_member, values)
+        if self.width == 1:  # with all reads before all writes, XLA need not copy the arrays
+            merged = lax.optimization_barrier(merged)
+        return jax.tree.map(write, per_member, merged)
 
 
 class Outcome(NamedTuple):
@@ -107,12 +117,13 @@ def select(
 ) -> tuple[State, Outcome]:
     """Replaces each parent whose trial is not worse or, if `strict`, better."""
     accepted = turn.active & (better if strict else not_worse)(fitness, turn.take(state.fitness))
-    population, kept = turn.put((state.population, state.fitness), (trials, fitness), accepted)
+    best = state.best
     if turn.width == 1:
-        # Reading the new fitness array lets XLA update it in place.
-        leads = better(turn.take(kept), kept.at(state.best[None]))
-        best = choose(leads[0], turn.members[0], state.best)
-    else:
+        leads = accepted & better(fitness, state.fitness.at(best[None]))
+        best = jnp.where(leads[0], turn.members[0], best)
+        accepted, best = lax.optimization_barrier((accepted, best))
+    population, kept = turn.put((state.population, state.fitness), (trials, fitness), accepted)
+    if turn.width > 1:
         best = best_index(kept)
     contested = turn.active & (turn.generation > 0)
     outcome = Outcome(won=contested & accepted, lost=contested & ~accepted)

@@ -19,8 +19,8 @@ from hde_jax import checks
 from hde_jax.engine.run import Setup
 
 RUNS = PartitionSpec("runs")
-_TILE_COORDINATES = int(os.environ.get("TILE", 8192))  # per turn: enough to hide the cost of launching a kernel
-_TILE_POPULATION = 2**17  # coordinates: what a core's cache holds
+_TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
+_TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
 _PART_POPULATION = 2**18
 
 

@@ -1,6 +1,7 @@
 """Evaluating a traceable objective and its constraints."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from hde_jax.engine.constraints import Constraint
 from hde_jax.engine.functions import Noisy, call_traced, real_values, thaw
 from hde_jax.engine.layout import Layout
+from hde_jax.engine.unfusing import unfused
 from hde_jax.operators.randomness import as_key
 
 
@@ -52,6 +54,8 @@ class Objective:
         return jax.tree.map(lambda array: array[:count], results)
 
     def _on_one_device(self, points: Array, keys: Array) -> tuple[Array, Array | None]:
+        if len(points) == 1:
+            return jax.vmap(partial(unfused, self.at))(points, keys)
         if self.batch_size is None or self.batch_size >= points.shape[0]:
             return jax.vmap(self.at)(points, keys)
         return lax.map(lambda pair: self.at(*pair), (points, keys), batch_size=self.batch_size)
