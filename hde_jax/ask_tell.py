@@ -48,7 +48,9 @@ class State:
     @property
     def population(self) -> chex.ArrayTree:
         space = self._setup.space
-        members = self._per_run(lambda state: state._setup.space.rounded(state._run.search.population))
+        members = self._per_run(
+            lambda state: state._setup.space.rounded(state._run.search.population)
+        )
         return space.layout.unflatten(members)
 
     @property

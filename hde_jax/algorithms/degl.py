@@ -44,7 +44,9 @@ class DEGL(Algorithm):
         mask = binomial(turn.random, turn.dim, self.CR)
         return self.cross(state, turn, weight * g + (1 - weight) * L, mask), weight[:, 0]
 
-    def tell(self, state: State, turn: Turn, trials: Array, notes: Array, fitness: Fitness) -> State:
+    def tell(
+        self, state: State, turn: Turn, trials: Array, notes: Array, fitness: Fitness
+    ) -> State:
         state, outcome = select(state, turn, trials, fitness)
         return state._replace(memory=turn.put(state.memory, notes, outcome.won))
 

@@ -72,7 +72,9 @@ class HDE(Algorithm):
 
     def __post_init__(self) -> None:
         if not isinstance(self.pool, list | tuple) or not self.pool:
-            raise ValueError(f"pool={self.pool!r} is not valid. Pass a list of one or more schemes.")
+            raise ValueError(
+                f"pool={self.pool!r} is not valid. Pass a list of one or more schemes."
+            )
         self._normalise("pool", lambda name, pool: tuple(checked_scheme(name, s) for s in pool))
         self._normalise("model", checks.one_of, ("static", "dynamic"))
         self._normalise("patience", checks.number, 1, math.inf)

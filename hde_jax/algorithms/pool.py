@@ -80,11 +80,15 @@ def vary(
     donors = distinct_donors(turn.random, state.population.shape[0], donor_count(pool))
     roles = Roles(turn.members, jnp.full_like(turn.members, state.best), donors, state.fitness)
 
-    recipes = [(turn.members,) * 3 if callable(m) else MUTATIONS[m].recipe(roles) for m in mutations]
+    recipes = [
+        (turn.members,) * 3 if callable(m) else MUTATIONS[m].recipe(roles) for m in mutations
+    ]
     built_in = mutate(state.population, merge_recipes(scheme_ids, recipes), F)
     mutants = [_apply(m, state, turn, donors, F) if callable(m) else built_in for m in mutations]
 
-    masks = {name: CROSSOVERS[name](turn.random, turn.dim, CR) for name in dict.fromkeys(crossovers)}
+    masks = {
+        name: CROSSOVERS[name](turn.random, turn.dim, CR) for name in dict.fromkeys(crossovers)
+    }
     return by_scheme(scheme_ids, mutants), by_scheme(scheme_ids, [masks[c] for c in crossovers])
 
 

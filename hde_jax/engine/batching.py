@@ -52,7 +52,9 @@ def make_mesh(devices: Any) -> Mesh:
             )
         devices = available[:count]
     chosen = list(np.ravel(devices))
-    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(chosen):
+    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(
+        chosen
+    ):
         raise ValueError(f"devices={devices!r} is not valid. Pass a count or distinct JAX devices.")
     return Mesh(np.array(chosen), tuple(RUNS), axis_types=(AxisType.Auto,))
 
@@ -95,7 +97,11 @@ def over_runs(plan: Plan, fn: Callable[[Any, Any], Any], shared: Any, per_run: A
     if plan.mesh is None:
         return on_one_device(shared, per_run)
     return jax.shard_map(
-        on_one_device, mesh=plan.mesh, in_specs=(PartitionSpec(), RUNS), out_specs=RUNS, check_vma=False
+        on_one_device,
+        mesh=plan.mesh,
+        in_specs=(PartitionSpec(), RUNS),
+        out_specs=RUNS,
+        check_vma=False,
     )(shared, per_run)
 
 

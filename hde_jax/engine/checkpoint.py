@@ -134,7 +134,10 @@ def _objective_identity(job: Job) -> dict[str, Any]:
     if isinstance(objective, Objective):
         probes = _probe(job.setup, dataclasses.replace(objective, mesh=None))
         return {"probes": [repr(value) for value in np.asarray(probes).ravel().tolist()]}
-    functions = [getattr(objective.fun, "fn", objective.fun), *(c.fun for c in objective.constraints)]
+    functions = [
+        getattr(objective.fun, "fn", objective.fun),
+        *(c.fun for c in objective.constraints),
+    ]
     return {"digest": digest(functions, objective.args)}
 
 

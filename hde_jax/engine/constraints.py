@@ -27,7 +27,9 @@ class Constraint(NamedTuple):
                 "limits. Give lb and ub one entry per value."
             )
         lower, upper = (xp.broadcast_to(limit, values.shape) for limit in (self.lower, self.upper))
-        outside = xp.where(values < lower, lower - values, xp.where(values > upper, values - upper, 0))
+        outside = xp.where(
+            values < lower, lower - values, xp.where(values > upper, values - upper, 0)
+        )
         return xp.where(xp.isnan(values), xp.inf, outside).sum(-1)
 
     def linear_values(self, points: Any) -> Any:

@@ -57,7 +57,9 @@ def run_job(job: Job, monitor: Monitor, final_state: list[Run] | None = None) ->
                 final_state.append(executor.state())
             del executor  # frees this wave before the next one is built
     if stop == Status.INTERRUPTED:
-        warnings.warn("Interrupted: returning the best points so far.", RuntimeWarning, stacklevel=4)
+        warnings.warn(
+            "Interrupted: returning the best points so far.", RuntimeWarning, stacklevel=4
+        )
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
 
 
@@ -166,7 +168,9 @@ class _Supervisor:
             return stop, save
         from jax.experimental import multihost_utils
 
-        votes: Any = multihost_utils.process_allgather(np.array([stop, save, self._generations], "int32"))
+        votes: Any = multihost_utils.process_allgather(
+            np.array([stop, save, self._generations], "int32")
+        )
         self._generations = int(votes[:, 2].min())
         return Status(votes[:, 0].max()), bool(votes[:, 1].any())
 

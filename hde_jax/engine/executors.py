@@ -184,7 +184,9 @@ class HostExecutor:
         shapes = programs.first_batch.eval_shape(polishing, self._setup, self._runs)
         empty = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
         self._polishing, self._batch = polishing, jax.device_put(empty)
-        self._runs, self._batch = self._exchange(self._batch, np.zeros(0, int), Evaluations(np.zeros(0)))
+        self._runs, self._batch = self._exchange(
+            self._batch, np.zeros(0, int), Evaluations(np.zeros(0))
+        )
 
     def advance(self, generations: int, deadline: float) -> None:
         setup = self._setup
@@ -199,7 +201,7 @@ class HostExecutor:
                 return
 
     def _take_turn(self, counts: np.ndarray, deadline: float) -> bool:
-        batch = self._batch
+        batch = self._objective.revised(self._runs, self._batch)
         points = np.asarray(batch.points)
         wanted = np.flatnonzero(np.arange(points.shape[1]) < counts[:, None])
         evaluations = Evaluations(np.full(len(wanted), np.inf))
@@ -230,7 +232,9 @@ class HostExecutor:
 
         violations = spread(given.violations) if self._setup.constrained else None
         evaluated = spread(given.values), violations
-        return programs.exchange(self._plan, self._polishing, self._setup, self._runs, batch, evaluated)
+        return programs.exchange(
+            self._plan, self._polishing, self._setup, self._runs, batch, evaluated
+        )
 
     def result(self) -> Result:
         runs = self._runs if self._cut_short is None else self._cut_short

@@ -13,6 +13,7 @@ from hde_jax.engine.constraints import Constraint
 from hde_jax.engine.functions import External, real_values, thaw
 from hde_jax.engine.layout import Layout
 from hde_jax.engine.objective import Objective
+from hde_jax.engine.run import Batch, Run
 
 
 @dataclasses.dataclass
@@ -24,7 +25,7 @@ class Evaluations:
     done: int = 0
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class HostObjective:
     """`fun` is an `Objective` when it is traceable and only a constraint needs Python."""
 
@@ -33,7 +34,13 @@ class HostObjective:
     constraints: tuple[Constraint, ...]
     layout: Layout
     batch_size: int | None
-    skip_infeasible: bool = False
+
+    def is_worth_evaluating(self, violations: np.ndarray) -> np.ndarray:
+        return np.ones(len(violations), bool)
+
+    def revised(self, runs: Run, batch: Batch) -> Batch:
+        """A chance to replace the algorithm's trials before they are evaluated."""
+        return batch
 
     def evaluate(
         self, points: np.ndarray, keys: Any, into: Evaluations, deadline: float = math.inf
@@ -41,11 +48,12 @@ class HostObjective:
         """Fills `into`, but starts nothing new after the deadline. `keys()` gives noise keys."""
         todo = np.arange(len(points))
         if self.constraints:
-            into.violations = np.sum([self._violations(c, points) for c in self.constraints], axis=0)
-            if self.skip_infeasible:
-                todo = todo[into.violations == 0]
+            into.violations = np.sum(
+                [self._violations(c, points) for c in self.constraints], axis=0
+            )
+            todo = todo[self.is_worth_evaluating(into.violations)]
         if isinstance(self.fun, External):
-            chunks = self._call("objective", self.fun, self.args, points[todo])
+            chunks = self.call("objective", self.fun, self.args, points[todo])
         else:
             pairs = zip(points[todo], keys()[todo], strict=True)
             chunks = (np.asarray(self.fun.at(*pair)[0]).reshape(1, 1) for pair in pairs)
@@ -64,11 +72,11 @@ class HostObjective:
         else:
             fun = thaw(constraint.fun)
             external = fun if isinstance(fun, External) else External(fun)
-            values = np.concatenate(list(self._call("constraint", external, (), points)))
+            values = np.concatenate(list(self.call("constraint", external, (), points)))
         with np.errstate(invalid="ignore", over="ignore"):
             return np.asarray(constraint.violation(values, np))
 
-    def _call(
+    def call(
         self, role: str, external: External, args: tuple[Any, ...], points: np.ndarray
     ) -> Iterator[np.ndarray]:
         """Yields arrays [points in the chunk, values per point], in order."""
@@ -76,7 +84,9 @@ class HostObjective:
             return
         pieces: Any = points
         if external.batched:
-            count = max(_worker_count(external), math.ceil(len(points) / (self.batch_size or 2**62)))
+            count = max(
+                _worker_count(external), math.ceil(len(points) / (self.batch_size or 2**62))
+            )
             pieces = np.array_split(points, min(count, len(points)))
         # Copies, because users' functions may write to x or keep it.
         inputs = (self.layout.unflatten(piece.copy()) for piece in pieces)
@@ -110,7 +120,11 @@ def _worker_count(external: External) -> int:
 
 
 def _mapped(
-    external: External, call: Callable[[Any], Any], inputs: Iterable[Any], count: int, limit: int | None
+    external: External,
+    call: Callable[[Any], Any],
+    inputs: Iterable[Any],
+    count: int,
+    limit: int | None,
 ) -> Iterator[Any]:
     workers = external.workers
     if hasattr(workers, "map") or callable(workers):

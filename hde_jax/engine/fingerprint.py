@@ -31,7 +31,11 @@ def describe_algorithm(algorithm: Algorithm, dim: int) -> dict[str, Any]:
         return float(value) if math.isfinite(value) else str(float(value))
 
     settings = {f.name: plain(getattr(algorithm, f.name)) for f in dataclasses.fields(algorithm)}
-    return {"class": type(algorithm).__name__, **settings, "population_size": algorithm.capacity(dim)}
+    return {
+        "class": type(algorithm).__name__,
+        **settings,
+        "population_size": algorithm.capacity(dim),
+    }
 
 
 def digest(*things: Any) -> str:
@@ -114,7 +118,9 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
         if isinstance(module, types.ModuleType)
         and not _is_library(types.SimpleNamespace(__module__=module.__name__))
     ]
-    named += [vars(module)[name] for module in own_modules for name in names if name in vars(module)]
+    named += [
+        vars(module)[name] for module in own_modules for name in names if name in vars(module)
+    ]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, named]
 
 

@@ -18,7 +18,7 @@ class History(NamedTuple):
         nfev: Evaluations spent, shape (samples,).
         fun: The best value so far, shape (samples,).
         scheme_shares: Each scheme's share of the population, shape (samples, schemes), in the
-            order of the algorithm's `scheme_names`; None for an algorithm without a pool.
+            order of `Result.scheme_names`; None for an algorithm without a pool.
     """
 
     nfev: Array

@@ -29,7 +29,9 @@ def _is_numbers(node: Any) -> bool:
     """Plain lists and tuples of numbers are arrays, not containers of scalars."""
     if type(node) not in (list, tuple):
         return False
-    return all(np.isscalar(item) or getattr(item, "ndim", 1) == 0 or _is_numbers(item) for item in node)
+    return all(
+        np.isscalar(item) or getattr(item, "ndim", 1) == 0 or _is_numbers(item) for item in node
+    )
 
 
 def _with_records(tree: Any) -> Any:

@@ -49,7 +49,11 @@ class Objective:
 
         whole = PartitionSpec()
         results = jax.shard_map(
-            shard, mesh=self.mesh, in_specs=(whole, spread, spread), out_specs=whole, check_vma=False
+            shard,
+            mesh=self.mesh,
+            in_specs=(whole, spread, spread),
+            out_specs=whole,
+            check_vma=False,
         )(self, points[padded], keys[padded])
         return jax.tree.map(lambda array: array[:count], results)
 
@@ -76,7 +80,9 @@ def _evaluate_point(objective: Objective, point: Array, key: Array) -> tuple[Arr
     def violation(constraint: Constraint) -> Array:
         if constraint.fun is None:
             return constraint.violation(constraint.linear_values(point), jnp)
-        returned = call_traced("constraint", thaw(constraint.fun), objective.layout.unflatten(point))
+        returned = call_traced(
+            "constraint", thaw(constraint.fun), objective.layout.unflatten(point)
+        )
         values = real_values("constraint", returned, jnp, size=None).astype(point.dtype)
         return constraint.violation(values, jnp)
 

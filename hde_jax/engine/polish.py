@@ -52,7 +52,9 @@ def _new_line_search(dtype: jnp.dtype) -> LineSearch:
 def unstarted(space: Space) -> Polish:
     zeros, no = jnp.zeros_like(space.lower), jnp.bool(False)
     identity = jnp.eye(space.dim, dtype=space.dtype)
-    return Polish(no, no, zeros, zeros[0], zeros, identity, no, zeros, _new_line_search(space.dtype))
+    return Polish(
+        no, no, zeros, zeros[0], zeros, identity, no, zeros, _new_line_search(space.dtype)
+    )
 
 
 def continuous_widths(space: Space) -> Array:
@@ -105,7 +107,9 @@ def _with_curvature(polish: Polish, move: Array, change: Array) -> Polish:
     identity = jnp.eye(move.shape[0], dtype=move.dtype)
     old = jnp.where(polish.curvature_known, polish.inverse_hessian, scale * identity)
     image, unit = old @ change, move / curvature
-    new = old + jnp.outer(unit, (curvature + change @ image) * unit - image) - jnp.outer(image, unit)
+    new = (
+        old + jnp.outer(unit, (curvature + change @ image) * unit - image) - jnp.outer(image, unit)
+    )
     usable = (curvature > 0) & jnp.isfinite(new).all()
     return choose(usable, polish._replace(inverse_hessian=new, curvature_known=usable), polish)
 

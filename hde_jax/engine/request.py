@@ -23,7 +23,7 @@ from hde_jax.engine.space import Space, make_space
 
 EVALUATIONS_PER_DIMENSION = 10_000
 HISTORY_SAMPLES = 201
-_EQUALITY_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
+EQUALITY_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 
 
 def make_setup(
@@ -45,7 +45,7 @@ def make_setup(
     algorithm = resolve(algorithm)
     space, points = make_space(bounds, integrality, x0)
     if equality_tolerance is None:
-        equality_tolerance = _EQUALITY_TOLERANCE[space.dtype.name]
+        equality_tolerance = EQUALITY_TOLERANCE[space.dtype.name]
     tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
     made, has_equality = make_constraints(constraints, space, tolerance)
     setup = Setup(
@@ -88,12 +88,16 @@ def make_job(
 
     in_python = any(isinstance(f, External) for f in (fun, *(thaw(c.fun) for c in constraints)))
     if not isinstance(fun, External):
-        fun = Objective(freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size)
+        fun = Objective(
+            freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
+        )
         fun.check(setup.space.dtype)
     if in_python:
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
-        return Job(setup, HostObjective(fun, args, constraints, layout, batch_size), seed, x0, runs, None)
+        return Job(
+            setup, HostObjective(fun, args, constraints, layout, batch_size), seed, x0, runs, None
+        )
     if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
         return Job(setup, dataclasses.replace(fun, mesh=mesh), seed, x0, runs, None)
     return Job(setup, fun, seed, x0, runs, mesh)
@@ -132,7 +136,8 @@ def _budget(max_evals: Any, chosen_population: int | None, dim: int) -> Any:
     if budget > np.iinfo(dtype).max:
         raise ValueError(
             f"max_evals={max_evals} is more than {dtype} can count. Pass at most "
-            f"{np.iinfo(dtype).max}" + (", or turn on jax_enable_x64." if dtype == np.int32 else ".")
+            f"{np.iinfo(dtype).max}"
+            + (", or turn on jax_enable_x64." if dtype == np.int32 else ".")
         )
     if chosen_population is not None and budget < chosen_population:
         raise ValueError(
@@ -156,7 +161,10 @@ def _history_samples(history: Any) -> int:
 
 
 def _check_room_for_x0(setup: Setup, count: int) -> None:
-    limits = {"population_size": setup.algorithm.capacity(setup.space.dim), "max_evals": setup.budget}
+    limits = {
+        "population_size": setup.algorithm.capacity(setup.space.dim),
+        "max_evals": setup.budget,
+    }
     for name, limit in limits.items():
         if not checks.is_traced(limit) and count > limit:
             raise ValueError(

@@ -68,6 +68,7 @@ class Result:
         message: The status in words; a list of them for several runs.
         violation: The sum of the constraints' violations at `x`; 0 when it is feasible.
         history: A `History` if one was asked for, else None.
+        scheme_names: The algorithm's pool, in the order of `history.scheme_shares`.
     """
 
     _point: Array
@@ -78,6 +79,7 @@ class Result:
     success: Array
     violation: Array
     history: History | None
+    scheme_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _sign: int = dataclasses.field(metadata={"static": True})
 
@@ -110,7 +112,8 @@ class Result:
         shown["x"] = self._layout.unflatten(np.asarray(self._point))
         messages, counts = np.unique(np.ravel(self.message), return_counts=True)
         lines = [
-            f"  message: {message}" + (f" ({count} of {self.fun.size} runs)" if self.fun.ndim else "")
+            f"  message: {message}"
+            + (f" ({count} of {self.fun.size} runs)" if self.fun.ndim else "")
             for message, count in zip(messages, counts, strict=True)
         ]
         with np.printoptions(precision=6, threshold=12, edgeitems=2, linewidth=88):

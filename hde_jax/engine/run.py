@@ -18,7 +18,9 @@ from hde_jax.operators.sampling import rows, uniform_points
 from hde_jax.operators.selection import Fitness, best_index, better, choose
 
 _STATIC = {"static": True}
-Evaluated = tuple[Array, Array | None]  # the values of a batch and, with constraints, its violations
+Evaluated = tuple[
+    Array, Array | None
+]  # the values of a batch and, with constraints, its violations
 
 
 @jax.tree_util.register_dataclass
@@ -264,7 +266,9 @@ def ask_polish(setup: Setup, run: Run, *, differences: bool) -> Batch:
 
 def tell_polish(setup: Setup, run: Run, batch: Batch, evaluated: Evaluated, gradient: Array) -> Run:
     assert run.polish is not None
-    fitness = fitness_of(setup, evaluated, jnp.arange(len(batch.points), dtype="int32") < batch.count)
+    fitness = fitness_of(
+        setup, evaluated, jnp.arange(len(batch.points), dtype="int32") < batch.count
+    )
     value = fitness.value[0]
     if fitness.violation is not None:
         value = jnp.where(fitness.violation[0] > 0, jnp.inf, value)
@@ -294,6 +298,7 @@ def result_of(setup: Setup, run: Run, polish_cost: int = 1) -> Result:
         success=jnp.isfinite(value) & (violation == 0) & on_target,
         violation=violation,
         history=history,
+        scheme_names=setup.algorithm.scheme_names,
         _layout=setup.space.layout,
         _sign=setup.sign,
     )

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
@@ -64,6 +64,21 @@ def get(name: str, dim: int, *, shifts: str | PathLike[str] | None = None) -> Pr
         entry = cec2008.SUITE[name]
         fun, limit = Partial(entry.fun, cec2008.shift_vector(name, dim, shifts)), entry.limit
     return Problem(name, fun, np.tile([-float(limit), float(limit)], (dim, 1)))
+
+
+class Sizes(NamedTuple):
+    dim: int
+    population: int
+    max_evals: int
+
+
+def paper_sizes(large_scale: bool, dim: int | None = None) -> Sizes:
+    """The settings that the HDE paper is assumed to have used; its text has lost them."""
+    if large_scale:
+        dim = dim or 500
+        return Sizes(dim, max(dim, 10), 5000 * dim)
+    dim = dim or 25
+    return Sizes(dim, 10 * dim, 500_000)
 
 
 def shared_form(problem: Problem) -> tuple[Callable[..., Any], Any]:

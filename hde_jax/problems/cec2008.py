@@ -51,8 +51,12 @@ def shift_vector(name: str, dim: int, folder: str | PathLike[str] | None) -> np.
         raise ValueError(f"dim={dim} is too large. CEC 2008 is defined up to {MAX_DIM}.")
     if folder is None:
         # RandomState's stream is frozen, so every NumPy release gives the same problem.
-        return entry.limit * np.random.RandomState(zlib.crc32(name.encode())).uniform(-0.8, 0.8, dim)
-    candidates = [Path(folder, f"{entry.stem}_shift_func_data{end}") for end in (".mat", ".txt", ".csv")]
+        return entry.limit * np.random.RandomState(zlib.crc32(name.encode())).uniform(
+            -0.8, 0.8, dim
+        )
+    candidates = [
+        Path(folder, f"{entry.stem}_shift_func_data{end}") for end in (".mat", ".txt", ".csv")
+    ]
     path = next(filter(Path.is_file, candidates), None)
     if path is None:
         raise FileNotFoundError(

@@ -1,0 +1,3 @@
+from hde_jax.cli import main
+
+raise SystemExit(main())

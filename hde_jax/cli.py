@@ -1,0 +1,191 @@
+"""The `hde-jax` command."""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from hde_jax import __version__, problems
+from hde_jax.algorithms.names import named
+from hde_jax.engine.result import Result, Status
+from hde_jax.optimize import minimize
+from hde_jax.problems.catalogue import paper_sizes
+
+_ORDERS = ("deferred", "immediate")
+_EXPERIMENTS = ("classical", "large-scale")
+_SELF_SIZING = ("auto", "lshade", "jso")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    _use_compilation_cache()
+    try:
+        with jax.enable_x64(True):
+            options.command(options)
+    except (ValueError, OSError) as error:
+        print(f"hde-jax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("hde-jax: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _count(text: str) -> int:
+    try:
+        if float(text).is_integer() and float(text) >= 1:
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add("--dim", type=_count, help="dimension D (default: 25, or 500 for CEC 2008)")
+    add("--population", type=_count, help="population size (default: 10 D, or D for CEC 2008)")
+    add(
+        "--max-evals",
+        type=_count,
+        help="budget of a run (default: 500,000, or 5000 D for CEC 2008)",
+    )
+    add("--runs", type=_count, help="independent runs (default: 30)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--shifts", type=Path, metavar="DIR", help="CEC 2008 shift vectors (default: seeded ones)")
+
+    parser = argparse.ArgumentParser(prog="hde-jax", description="Differential evolution in JAX.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="{run,reproduce}")
+
+    run = commands.add_parser("run", parents=[shared], help="run one algorithm on one function")
+    run.add_argument(
+        "--algorithm", default="dhde", help="such as dhde (default), shde, jde or auto"
+    )
+    names = ", ".join(problems.CLASSICAL + problems.CEC2008)
+    run.add_argument("--function", default="rastrigin", help=f"one of {names} (default: rastrigin)")
+    run.add_argument("--updating", choices=_ORDERS, default="deferred", help="(default: deferred)")
+    run.set_defaults(command=_run)
+
+    reproduce = commands.add_parser("reproduce", parents=[shared], help="rerun the paper")
+    reproduce.add_argument("experiment", choices=(*_EXPERIMENTS, "all"))
+    reproduce.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="for the report; a rerun resumes"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="small sizes, for a first look")
+    reproduce.add_argument(
+        "--updating",
+        choices=(*_ORDERS, "both"),
+        help="(default: both for classical, else deferred)",
+    )
+    reproduce.set_defaults(command=_reproduce)
+    return parser
+
+
+def _use_compilation_cache() -> None:
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hde-jax")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return  # the cache only saves time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _run(options: argparse.Namespace) -> None:
+    is_large = options.function.lower() in problems.CEC2008
+    sizes = paper_sizes(is_large, options.dim)
+    dim, budget, runs = sizes.dim, options.max_evals or sizes.max_evals, options.runs or 30
+    problem = problems.get(options.function, dim, shifts=options.shifts)
+    default = (
+        None if options.algorithm.lower() in _SELF_SIZING else max(6, min(sizes.population, budget))
+    )
+    population = options.population or default
+    algorithm = named(options.algorithm, population_size=population, updating=options.updating)
+
+    def timed(max_evals: int) -> tuple[Result, float]:
+        started = time.perf_counter()
+        settings: dict[str, Any] = {"algorithm": algorithm, "runs": runs, "seed": options.seed}
+        result = minimize(problem.fun, problem.bounds, max_evals=max_evals, **settings)
+        if (np.asarray(result.status) == Status.INTERRUPTED).any():
+            print(f"best error so far: {np.min(np.asarray(result.fun)) - problem.optimum:.6g}")
+            raise KeyboardInterrupt
+        return result, time.perf_counter() - started
+
+    _, compile_seconds = timed(min(budget, population or 1))  # a new budget needs no new program
+    result, seconds = timed(budget)
+    errors = np.asarray(result.fun) - problem.optimum
+    shifts = (
+        ""
+        if not is_large
+        else f", shifts from {options.shifts}"
+        if options.shifts
+        else ", seeded shifts"
+    )
+    print(
+        f"{options.algorithm} on {problem.name}: {runs} runs, D={dim}, "
+        f"NP={population or 'automatic'}, {budget:,} evaluations, {options.updating} updating, "
+        f"float64{shifts}\n"
+        f"mean error              {errors.mean():.6g}\n"
+        f"standard deviation      {errors.std(ddof=min(1, runs - 1)):.6g}\n"
+        f"median error            {np.median(errors):.6g}\n"
+        f"best error              {errors.min():.6g}\n"
+        f"compile time            {compile_seconds:.2f} s\n"
+        f"run time                {seconds:.2f} s\n"
+        f"evaluations per second  {np.asarray(result.nfev).sum() / seconds:,.0f}"
+    )
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    from hde_jax.studies import claims, paper, report  # on demand: scipy.stats is slow to import
+
+    names = _EXPERIMENTS if options.experiment == "all" else (options.experiment,)
+    if options.shifts and "large-scale" not in names:
+        raise ValueError("--shifts applies to the large-scale experiment only. Leave it out.")
+    changes = {
+        name: vars(options)[name] for name in ("dim", "population", "max_evals", "runs", "seed")
+    }
+    changes["orders"] = {None: None, "both": _ORDERS}.get(options.updating, (options.updating,))
+    experiments = [
+        paper.experiment(
+            name, options.quick, shifts=None if name == "classical" else options.shifts, **changes
+        )
+        for name in names
+    ]
+    for experiment in experiments:
+        experiment.make_problems()  # a bad shift file fails now, not after the first experiment
+
+    compiling = _count_compile_seconds()
+    started, results = time.perf_counter(), []
+    for experiment in experiments:
+        print(
+            f"{experiment.name}, {' and '.join(experiment.orders)} updating: {experiment.describe()}"
+        )
+        results.append((experiment, experiment.run(options.out)))
+    seconds = time.perf_counter() - started
+    page = report.write_report(options.out, results)
+    print(claims.claim_tables({experiment.name: studies for experiment, studies in results})[0])
+    if not report.can_plot():
+        print(report.NO_PLOTS)
+    print(
+        f"The runs took {seconds:.0f} s, of which compiling {sum(compiling):.0f} s. Report: {page}"
+    )
+
+
+def _count_compile_seconds() -> list[float]:
+    """A list that JAX's durations of tracing, lowering and compiling are appended to from now on."""
+    durations: list[float] = []
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            durations.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return durations

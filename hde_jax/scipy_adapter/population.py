@@ -1,0 +1,61 @@
+"""SciPy's `rng`, `seed`, `popsize`, `init` and `x0`."""
+
+from typing import Any
+
+import numpy as np
+
+from hde_jax import checks
+from hde_jax.engine.layout import real_array
+from hde_jax.engine.space import Space
+
+_SMALLEST = 5
+_SAMPLERS = ("latinhypercube", "sobol", "halton", "random")
+
+
+def random_source(rng: Any, seed: Any) -> Any:
+    """A Generator for `rng`; for `seed`, a RandomState, by default NumPy's global one."""
+    if rng is not None and seed is not None:
+        raise TypeError(f"Both rng={rng!r} and seed={seed!r} were given. Pass only rng.")
+    given = seed if rng is None else rng
+    if isinstance(given, np.random.Generator | np.random.RandomState):
+        return given
+    if given is None or given is np.random:
+        return np.random
+    return np.random.RandomState(seed) if rng is None else np.random.default_rng(rng)
+
+
+def draw_seed(rng: Any) -> int:
+    return int.from_bytes(rng.bytes(7), "little")
+
+
+def initial_population(init: Any, popsize: Any, x0: Any, space: Space, rng: Any) -> np.ndarray:
+    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
+    if isinstance(init, str):
+        free = max(1, np.count_nonzero(lower < upper))
+        size = max(_SMALLEST, checks.whole_number("popsize", popsize) * free)
+        unit = _unit_sample(checks.one_of("init", init, _SAMPLERS), size, space.dim, rng)
+        population = lower + unit * (upper - lower)
+    else:
+        population = real_array("init", init)
+        if population.shape[1:] != (space.dim,) or len(population) < _SMALLEST:
+            raise ValueError(
+                f"init has shape {population.shape}. Give it shape (S, {space.dim}) with "
+                f"S >= {_SMALLEST}."
+            )
+    if x0 is not None:
+        if len(x0) != 1:
+            raise ValueError(f"x0 holds {len(x0)} points. Pass one, or a population as init.")
+        population[0] = x0[0]
+    return space.rounded(np.clip(population, lower, upper), np)
+
+
+def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:
+    generator = np.random.default_rng(draw_seed(rng))
+    if sampler == "random":
+        return generator.random((size, dim))
+    from scipy.stats import qmc  # on demand: slow to import
+
+    if sampler == "sobol":
+        return qmc.Sobol(dim, seed=generator).random_base2((size - 1).bit_length())
+    kind = qmc.Halton if sampler == "halton" else qmc.LatinHypercube
+    return kind(dim, seed=generator).random(size)

@@ -1,0 +1,1 @@
+"""Comparing algorithms: running, statistics, tables, and the experiments of the paper."""

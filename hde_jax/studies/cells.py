@@ -1,0 +1,88 @@
+"""A cell of a study: all runs of one algorithm on one problem, saved under its settings."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hde_jax.algorithms.base import Algorithm
+from hde_jax.engine.fingerprint import describe_algorithm, digest
+from hde_jax.engine.functions import External
+from hde_jax.engine.request import make_job
+from hde_jax.engine.result import Status
+from hde_jax.optimize import minimize
+from hde_jax.problems.catalogue import Problem, shared_form
+from hde_jax.storage import FileFormat
+
+_FORMAT = FileFormat("hde-jax study cell", 1)
+SAMPLES = 101
+
+
+@dataclasses.dataclass
+class Cell:
+    """Building one checks its arguments, so a study fails before its first run, not in its last."""
+
+    algorithm: Algorithm
+    problem: Problem
+    runs: int
+    seed: Any
+    max_evals: Any
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        fun, args = shared_form(problem)
+        self._arguments = {
+            "fun": fun,
+            "args": args,
+            "history": SAMPLES,
+            **{name: getattr(problem, name) for name in ("bounds", "constraints", "integrality")},
+            **{name: getattr(self, name) for name in ("algorithm", "runs", "seed", "max_evals")},
+        }
+        job = make_job(**self._arguments)
+        space = job.setup.space
+        code = problem.fun.fn if isinstance(problem.fun, External) else problem.fun
+        self.settings = {
+            "algorithm": describe_algorithm(self.algorithm, space.dim),
+            "problem": problem.name,
+            "dimension": space.dim,
+            "optimum": float(problem.optimum),
+            "runs": self.runs,
+            "seed": np.asarray(job.seed).tolist(),
+            "max_evals": int(job.setup.budget),
+            "dtype": str(space.dtype),
+            "content": digest(
+                (code, problem.args, job.objective.constraints),
+                (space.lower, space.upper, space.integer, space.layout.paths, space.layout.shapes),
+                self.algorithm,
+            ),
+        }
+
+    def results(self, folder: Path | None) -> dict[str, np.ndarray]:
+        """The saved results for exactly these settings, or new ones, which are then saved."""
+        if folder is None:
+            return self._compute()
+        path = folder / f"{digest(self.settings)}.npz"
+        if path.exists():
+            header, arrays = _FORMAT.read(path)
+            if header["settings"] == self.settings:
+                return arrays
+        arrays = self._compute()
+        _FORMAT.write(path, {"settings": self.settings}, arrays)
+        return arrays
+
+    def _compute(self) -> dict[str, np.ndarray]:
+        result = minimize(**self._arguments)
+        if (np.asarray(result.status) == Status.INTERRUPTED).any():
+            raise KeyboardInterrupt
+        assert result.history is not None
+        nfev, values, shares = result.history
+        errors = np.asarray(result.fun, float) - self.problem.optimum
+        return {
+            "errors": np.where(result.success, errors, np.inf),
+            "curves": np.asarray(values, float) - self.problem.optimum,
+            "curve_nfev": np.asarray(nfev, np.int64),
+            "scheme_shares": np.zeros((SAMPLES, 0))
+            if shares is None
+            else np.mean(np.array(shares, float), 0),
+        }

@@ -1,0 +1,129 @@
+"""Tables that go out as CSV, Markdown, LaTeX and HTML. Text in them always stays text."""
+
+import csv
+import dataclasses
+import html
+import io
+import re
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+Cell = str | int | float
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*"},  # or `\\` would read them
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def _as_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _as_markdown(text: str) -> str:
+    special = r"[\\`*\[\]|~$]|(?<![a-zA-Z0-9])_|_(?![a-zA-Z0-9])"  # snake_case needs no escape
+    return re.sub(special, lambda match: "\\" + match[0], html.escape(text, quote=False))
+
+
+def _as_csv(cell: Cell) -> Cell:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
+
+
+def _shown(cell: Cell) -> str:
+    if not isinstance(cell, float):
+        return " ".join(str(cell).splitlines())
+    return f"{cell:.3g}" if cell == 0 or 0.01 <= abs(cell) < 999.5 else f"{cell:.2e}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Table:
+    """Rows of text and numbers. It shows as a table in a notebook and as Markdown elsewhere.
+
+    Attributes:
+        title: What it shows.
+        header: The columns' names.
+        rows: The cells, with numbers at full precision.
+        bold: The (row, column) of each cell that is best in its row.
+    """
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    bold: frozenset[tuple[int, int]] = frozenset()
+
+    def to_csv(self) -> str:
+        """Numbers are exact. Text that a spreadsheet would run as a formula gets a leading `'`."""
+        text = io.StringIO()
+        csv.writer(text).writerows(map(_as_csv, row) for row in (self.header, *self.rows))
+        return text.getvalue()
+
+    def to_markdown(self) -> str:
+        """A pipe table under its title."""
+        header, *rows = self._cells(_as_markdown, "**{}**")
+        lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
+        return "\n".join([_as_markdown(_shown(self.title)), "", *lines, ""])
+
+    def to_latex(self) -> str:
+        """A `table` environment that needs no package."""
+        header, *rows = (
+            " & ".join(row) + r" \\" for row in self._cells(_as_latex, r"\textbf{{{}}}")
+        )
+        columns = "".join("r" if numeric else "l" for numeric in self._numeric_columns())
+        opening = [r"\begin{table}", r"\centering", rf"\caption{{{_as_latex(_shown(self.title))}}}"]
+        body = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
+        return "\n".join([*opening, *body, r"\end{tabular}", r"\end{table}", ""])
+
+    def to_html(self) -> str:
+        """A `table` element."""
+        sides = ["right" if numeric else "left" for numeric in self._numeric_columns()]
+
+        def line(tag: str, row: list[str]) -> str:
+            cells = zip(sides, row, strict=True)
+            return "".join(f'<{tag} style="text-align:{s}">{cell}</{tag}>' for s, cell in cells)
+
+        header, *rows = self._cells(html.escape, "<strong>{}</strong>")
+        body = "\n".join(f"<tr>{line('td', row)}</tr>" for row in rows)
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore"><caption>{html.escape(self.title)}</caption>\n'
+            f"<thead><tr>{line('th', header)}</tr></thead>\n<tbody>{body}</tbody></table>"
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the format that the suffix names: `.csv`, `.md`, `.tex` or `.html`."""
+        writers = {
+            ".csv": self.to_csv,
+            ".md": self.to_markdown,
+            ".tex": self.to_latex,
+            ".html": self.to_html,
+        }
+        file = Path(path)
+        if file.suffix not in writers:
+            raise ValueError(f"path={str(path)!r} names no format. End it in {', '.join(writers)}.")
+        file.write_text(writers[file.suffix](), encoding="utf-8", newline="")
+
+    def _numeric_columns(self) -> list[bool]:
+        columns = range(len(self.header))
+        return [not any(isinstance(row[index], str) for row in self.rows) for index in columns]
+
+    def _cells(self, escape: Callable[[str], str], emphasis: str) -> list[list[str]]:
+        return [
+            [
+                (emphasis if (row, column) in self.bold else "{}").format(escape(_shown(cell)))
+                for column, cell in enumerate(cells)
+            ]
+            for row, cells in enumerate((self.header, *self.rows), start=-1)
+        ]
+
+    def __repr__(self) -> str:
+        return self.to_markdown()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
