@@ -204,6 +204,10 @@ class Algorithm(_Settings):
         """How many trials the current generation has."""
         return state.size
 
+    def progress(self, state: State, turn: Turn) -> Array:
+        """How far the current population is through the evaluations meant for it, from 0 to 1."""
+        return turn.progress
+
     def parents(self, state: State, turn: Turn) -> Array:
         return turn.take(state.population)
 

@@ -191,7 +191,8 @@ class HostExecutor:
     def advance(self, generations: int, deadline: float) -> None:
         setup = self._setup
         turns = setup.algorithm.capacity(setup.space.dim) if setup.widths == (1,) else 1
-        for _ in range(generations * turns):
+        taken = int(np.max(np.asarray(self._runs.cursor)))  # if resumed within a generation
+        for _ in range(generations * turns - taken):
             counts = np.asarray(self._batch.count)
             if not counts.any():
                 if self._polishing or not setup.polish:

@@ -29,6 +29,11 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     INVALID_BOUNDS = 9
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Lets `Status(result.status)` take an array."""
+        return cls(value.item()) if isinstance(value, np.ndarray | Array) else None
+
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",

@@ -11,6 +11,7 @@ from hde_jax.algorithms.base import Algorithm, State, Turn
 from hde_jax.engine import polish
 from hde_jax.engine.history import History, empty_history, with_sample, without_gaps
 from hde_jax.engine.result import Result, Status
+from hde_jax.engine.slack import with_tighter_slack
 from hde_jax.engine.space import Space
 from hde_jax.operators.lockstep import update_if
 from hde_jax.operators.randomness import Stream
@@ -162,7 +163,8 @@ def close_generation(setup: Setup, run: Run, width: int) -> Run:
     turn = turn_of(setup, run, width)._replace(count=searching.astype(jnp.int32))
     run = run._replace(search=setup.algorithm.finish(run.search, turn))
     if run.slack is not None:
-        run = _with_tighter_slack(run, turn)
+        search, slack = with_tighter_slack(run.search, setup.algorithm.progress(run.search, turn))
+        run = run._replace(search=search, slack=slack)
     if run.history is not None:
         sample = History(run.nfev, run.best_fitness.value, _scheme_shares(setup, run.search))
         sampled = with_sample(run.history, sample, setup.budget, run.generation)
@@ -175,26 +177,6 @@ def close_generation(setup: Setup, run: Run, width: int) -> Run:
 
 def _in_use(search: State) -> Array:
     return jnp.arange(search.population.shape[0], dtype=jnp.int32) < search.size
-
-
-def _with_tighter_slack(run: Run, turn: Turn) -> Run:
-    """Feasibility rules alone stall on an equality, whose feasible set is too thin to move in.
-
-    So the least violating members rank as feasible, and that band narrows as the population
-    closes in on the constraint.
-    """
-    fitness = run.search.fitness
-    assert fitness.violation is not None
-    known = jnp.isfinite(fitness.violation).sum(dtype=jnp.int32)
-    slack = jnp.sort(fitness.violation)[known * QUANT // 100]
-    slack = jnp.where(jnp.isfinite(slack), slack * TIGHT(turn.progress), 0)
-    fitness = fitness.tolerating(slack)
-    search = run.search._replace(fitness=fitness, best=best_index(fitness))
-    return run._replace(search=search, slack=slack)
-
-
-QUANT = 50
-TIGHT = lambda t: jnp.maximum(1 - t / 0.8, 0)
 
 
 def _scheme_shares(setup: Setup, search: State) -> Array | None:

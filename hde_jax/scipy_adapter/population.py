@@ -56,6 +56,6 @@ def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:
     from scipy.stats import qmc  # on demand: slow to import
 
     if sampler == "sobol":
-        return qmc.Sobol(dim, seed=generator).random_base2((size - 1).bit_length())
+        return qmc.Sobol(dim, seed=generator).random_base2(int(size - 1).bit_length())
     kind = qmc.Halton if sampler == "halton" else qmc.LatinHypercube
     return kind(dim, seed=generator).random(size)

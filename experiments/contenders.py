@@ -1,0 +1,209 @@
+"""One library on Rastrigin in a process of its own, at its fastest honest set-up.
+
+    python contenders.py NAME DIM POPULATION EVALUATIONS RUNS
+
+All get the same population and evaluations, F = 0.5 and CR = 0.9 where they take them, and no
+tolerance stop. Single-threaded libraries get one process per core. Prints one line of JSON.
+"""
+
+import json
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from functools import cache, partial
+
+import numpy as np
+
+LIMIT = 5.12
+
+
+def rastrigin(x, xp=np, axis=-1):
+    return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=axis)
+
+
+def pygmo(dim, size, evaluations, seed):
+    import pygmo as pg
+
+    population = pg.population(pg.rastrigin(dim), size, seed=seed)  # a C++ objective
+    rand1bin = pg.de(evaluations // size - 1, F=0.5, CR=0.9, variant=7, ftol=0, xtol=0, seed=seed)
+    population = pg.algorithm(rand1bin).evolve(population)
+    return population.champion_f[0], population.problem.get_fevals()
+
+
+@cache
+def compiled_rastrigin():
+    import numba
+
+    return numba.njit(fastmath=True)(lambda x: np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10))
+
+
+def fcmaes(dim, size, evaluations, seed):
+    from fcmaes import decpp
+    from scipy.optimize import Bounds
+
+    box, random = Bounds([-LIMIT] * dim, [LIMIT] * dim), np.random.default_rng(seed)
+    result = decpp.minimize(compiled_rastrigin(), dim, box, size, evaluations, rg=random)
+    return result.fun, result.nfev
+
+
+def minionpy(dim, size, evaluations, seed):
+    import minionpy
+
+    options = {"population_size": size, "mutation_rate": 0.5, "crossover_rate": 0.9}
+    options |= {"mutation_strategy": "rand1bin", "x_tol": -1.0, "f_tol": -1.0}
+    result = minionpy.Minimizer(
+        lambda points: rastrigin(np.asarray(points)),
+        [(-LIMIT, LIMIT)] * dim,
+        algo="DE",
+        maxevals=evaluations,
+        seed=seed,
+        options=options,
+    ).optimize()
+    return result.fun, result.nfev
+
+
+def scipy(dim, size, evaluations, seed):
+    from scipy.optimize import differential_evolution
+
+    result = differential_evolution(
+        partial(rastrigin, axis=0),
+        [(-LIMIT, LIMIT)] * dim,
+        strategy="rand1bin",
+        maxiter=evaluations // size - 1,
+        popsize=size // dim,
+        mutation=0.5,
+        recombination=0.9,
+        tol=-1,
+        polish=False,
+        init="random",
+        updating="deferred",
+        vectorized=True,
+        rng=seed,
+    )
+    return result.fun, (result.nit + 1) * size
+
+
+def evosax(jax, dim, size, evaluations, key):
+    from evosax.algorithms import DifferentialEvolution
+
+    solver = DifferentialEvolution(size, jax.numpy.zeros(dim))
+    weights = dict.fromkeys((f"differential_weight{end}" for end in ("", "_min", "_max")), 0.5)
+    params = solver.default_params.replace(elitism=False, **weights)
+
+    def generation(state, key):
+        points, state = solver.ask(key, state, params)
+        points = points.clip(-LIMIT, LIMIT)
+        return solver.tell(key, points, rastrigin(points, jax.numpy), state, params)[0], None
+
+    keys = jax.random.split(key, evaluations // size)
+    points = jax.random.uniform(keys[0], (size, dim), minval=-LIMIT, maxval=LIMIT)
+    state = solver.init(keys[0], points, rastrigin(points, jax.numpy), params)
+    return jax.lax.scan(generation, state, keys[1:])[0].best_fitness, evaluations
+
+
+def mutax(jax, dim, size, evaluations, key):
+    from mutax import differential_evolution
+
+    result = differential_evolution(
+        partial(rastrigin, xp=jax.numpy),
+        jax.numpy.array([(-LIMIT, LIMIT)] * dim),
+        key=key,
+        strategy="rand1bin",
+        maxiter=evaluations // size - 1,
+        popsize=size // dim,
+        mutation=0.5,
+        recombination=0.9,
+        tol=-1,
+        polish=False,
+        updating="deferred",
+    )
+    return result.fun, (result.nit + 1) * size
+
+
+def double_precision_jax():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def with_processes(solver, dim, size, evaluations, runs):
+    """Returns a function that does the whole job, after any one-time work."""
+    solver(dim, size, 2 * size, 0)  # imported and compiled once, before any fork
+    if runs == 1:
+        return partial(solver, dim, size, evaluations, 0)
+    pool = multiprocessing.get_context("fork").Pool()
+    job = partial(solver, dim, size, evaluations)
+    return lambda: zip(*pool.map(job, range(runs), chunksize=1), strict=True)
+
+
+def with_jax(solver, dim, size, evaluations, runs):
+    jax = double_precision_jax()
+    keys = jax.random.split(jax.random.key(0), runs)
+    program = jax.jit(jax.vmap(partial(solver, jax, dim, size, evaluations))).lower(keys).compile()
+    return lambda: jax.block_until_ready(program(keys))
+
+
+def with_hde_jax(name, dim, size, evaluations, runs):
+    import hde_jax as hde
+
+    jax = double_precision_jax()
+    external = hde.External(rastrigin, batched=True)
+    solve = partial(
+        hde.minimize,
+        external if name == "external" else partial(rastrigin, xp=jax.numpy),
+        [(-LIMIT, LIMIT)] * dim,
+        algorithm="auto" if name == "auto" else hde.HDE(population_size=size),
+        runs=None if runs == 1 else runs,
+    )
+    solve(max_evals=size)
+
+    def job():
+        result = solve(max_evals=evaluations)
+        return result.fun, result.nfev
+
+    return job
+
+
+CONTENDERS = {
+    "hde-jax": partial(with_hde_jax, "dhde"),
+    "hde-jax auto": partial(with_hde_jax, "auto"),
+    "hde-jax External": partial(with_hde_jax, "external"),
+    **{f.__name__: partial(with_processes, f) for f in (pygmo, fcmaes, minionpy, scipy)},
+    **{f.__name__: partial(with_jax, f) for f in (evosax, mutax)},
+}
+
+
+def peak_megabytes():
+    """Of this process. With one process per core, each needs about as much."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def main(name, *sizes):
+    started = time.perf_counter()
+    job = CONTENDERS[name](*map(int, sizes))
+    prepared = time.perf_counter()
+    seconds = []
+    while len(seconds) < 5 and sum(seconds) < 2:
+        before = time.perf_counter()
+        errors, evaluations = job()
+        seconds.append(time.perf_counter() - before)
+    report = {
+        "prepare": prepared - started,
+        "cold": prepared - started + seconds[0],
+        "warm": min(seconds),
+        "evaluations": int(np.sum(np.asarray(evaluations))),
+        "error": float(np.mean(np.asarray(errors))),
+        "memory": peak_megabytes(),
+    }
+    print(json.dumps(report), flush=True)
+    for child in multiprocessing.active_children():
+        child.kill()
+    os._exit(0)  # a pool that is still open would complain at exit
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

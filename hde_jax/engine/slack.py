@@ -1,0 +1,25 @@
+"""Equality constraints, whose feasible set is too thin for a population to move in.
+
+Plain feasibility rules stall at the first feasible points found. So the less violating members
+rank as feasible for now, and that band narrows as the population closes in on the constraint.
+The best point that a run reports is always judged strictly.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.algorithms.base import State
+from hde_jax.operators.selection import best_index
+
+_CLOSED_AT = 0.8  # of the population's evaluations; the rest is spent under the strict rule
+
+
+def with_tighter_slack(search: State, progress: Array) -> tuple[State, Array]:
+    """The state ranked under the new slack, and that slack."""
+    violations = search.fitness.violation
+    assert violations is not None
+    known = jnp.isfinite(violations).sum(dtype=jnp.int32)
+    upper_quartile = jnp.sort(violations)[known * 3 // 4]
+    slack = jnp.where(known > 0, upper_quartile, 0) * jnp.maximum(1 - progress / _CLOSED_AT, 0)
+    fitness = search.fitness.tolerating(slack)
+    return search._replace(fitness=fitness, best=best_index(fitness)), slack

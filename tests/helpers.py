@@ -1,0 +1,51 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hde_jax as hde
+
+ROOT = Path(__file__).resolve().parent.parent
+SQUARE = [(-5, 5)] * 2
+SMALL = hde.HDE(population_size=20)
+
+
+def shared(path):
+    full = ROOT.parent / "shared" / path
+    if not full.exists():
+        pytest.skip(f"the reference data ../shared/{path} is not part of the repository")
+    return full
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def around(x, centre):
+    return ((x - centre) ** 2).sum()
+
+
+class Log:
+    """A NumPy objective that remembers every evaluation."""
+
+    def __init__(self, fun=lambda x: np.sum(x**2)):
+        self.fun, self.points, self.values = fun, [], []
+
+    def __call__(self, x, *args):
+        self.points.append(np.copy(x))
+        self.values.append(self.fun(x, *args))
+        return self.values[-1]
+
+
+def assert_identical(a, b):
+    for left, right in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(left, right)
+
+
+def python(script, *arguments, **options):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options)

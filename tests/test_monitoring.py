@@ -1,0 +1,92 @@
+"""Callbacks, progress, time limits and Ctrl-C."""
+
+import signal
+
+import numpy as np
+import pytest
+from helpers import SMALL, SQUARE, Log, assert_identical, python, sphere
+
+import hde_jax as hde
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "lshade"])
+def test_watching_does_not_change_the_result(algorithm, tmp_path, capsys):
+    options = {"algorithm": algorithm, "runs": 3, "max_evals": 4000, "polish": True, "history": 20}
+    seen = []
+    watching = {
+        "callback": seen.append,
+        "progress": True,
+        "max_time": 600,
+        "checkpoint": tmp_path / "c",
+    }
+    result = hde.minimize(sphere, SQUARE, **options)
+    assert_identical(hde.minimize(sphere, SQUARE, **options, **watching), result)
+    assert "100%" in capsys.readouterr().err
+    assert len(seen) > 10
+    np.testing.assert_array_equal(seen[-1].x, result.x)
+
+
+@pytest.mark.parametrize("fun", [sphere, hde.External(Log())], ids=["traced", "python"])
+@pytest.mark.parametrize("updating", ["deferred", "immediate"])
+def test_callback_sees_the_run_and_can_stop_it(fun, updating):
+    seen = []
+
+    def callback(snapshot):
+        seen.append(snapshot)
+        return snapshot.nit == 6
+
+    algorithm = hde.HDE(population_size=20, updating=updating)
+    result = hde.minimize(fun, SQUARE, algorithm=algorithm, callback=callback, callback_every=3)
+    assert [(s.nit, s.nfev) for s in seen] == [(0, 20), (3, 80), (6, 140)]
+    assert (result.status, result.nfev, result.success) == (
+        hde.Status.STOPPED_BY_CALLBACK,
+        140,
+        True,
+    )
+    for snapshot in seen:
+        np.testing.assert_allclose((snapshot.population**2).sum(axis=1), snapshot.population_fun)
+        assert snapshot.fun == snapshot.population_fun.min()
+
+
+def test_stop_iteration_stops_and_other_exceptions_come_out():
+    result = hde.minimize(sphere, SQUARE, algorithm=SMALL, callback=lambda _: next(iter([])))
+    assert result.status == hde.Status.STOPPED_BY_CALLBACK
+    with pytest.raises(ZeroDivisionError):
+        hde.minimize(sphere, SQUARE, algorithm=SMALL, callback=lambda _: 1 / 0)
+
+
+@pytest.mark.parametrize("fun", [sphere, hde.External(Log())], ids=["traced", "python"])
+def test_time_limit_ends_an_endless_run(fun):
+    for seconds in (0, 0.05):
+        result = hde.minimize(fun, SQUARE, algorithm=SMALL, max_evals=1e15, max_time=seconds)
+        assert (result.status, result.success) == (hde.Status.TIME_LIMIT, True)
+
+
+def test_interrupt_inside_a_batch_keeps_the_points_already_evaluated():
+    def falling(x):
+        if len(log.values) == 47:
+            raise KeyboardInterrupt
+        return -len(log.values)
+
+    log = Log(falling)
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        result = hde.minimize(hde.External(log), SQUARE, algorithm=SMALL)
+    assert (result.status, result.nfev, result.fun) == (hde.Status.INTERRUPTED, 47, -46)
+
+
+def test_real_ctrl_c_returns_the_best_so_far():
+    script = """
+import signal, hde_jax as hde
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def report(seen):
+    if seen.nit[0] > 100: print("running", flush=True)
+r = hde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm="dhde", runs=4, max_evals=2e9, callback=report)
+print(hde.Status(r.status[0]).name, r.fun.max() < 1e-6)
+"""
+    with python(script) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0].splitlines()[-1] == "INTERRUPTED True"
+        finally:
+            process.kill()

@@ -1,0 +1,169 @@
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from helpers import Log
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult, rosen
+
+from hde_jax import differential_evolution
+
+BOX = [(-2, 2)] * 2
+
+
+def test_signature_starts_with_scipys():
+    theirs = inspect.signature(scipy.optimize.differential_evolution).parameters
+    ours = inspect.signature(differential_evolution).parameters
+    assert [(p.name, p.default, p.kind) for p in ours.values()][: len(theirs)] == [
+        (p.name, p.default, p.kind) for p in theirs.values()
+    ]
+
+
+def test_defaults_solve_in_float64_whatever_the_setting(float32):
+    log = Log(lambda x, offset: rosen(x) + offset)
+    result = differential_evolution(log, BOX, (1,), rng=1)
+    assert isinstance(result, OptimizeResult)
+    assert result.success is True
+    assert result.nfev == len(log.points) > 30 * (result.nit + 1)
+    assert result.x.dtype == log.points[0].dtype == np.float64
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    assert result.population.shape == (30, 2)
+    assert result.population_energies[0] == result.fun
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("strategy", ["best1bin", "randtobest1exp", "rand2bin"])
+def test_converges_at_scipys_rate(strategy):
+    def exponents(solver):
+        options = {
+            "maxiter": 30,
+            "tol": 0,
+            "polish": False,
+            "updating": "deferred",
+            "vectorized": True,
+        }
+        sphere = lambda x: (x**2).sum(axis=0)  # noqa: E731
+        return [
+            np.log10(solver(sphere, BOX * 2, strategy=strategy, rng=s, **options).fun)
+            for s in range(25)
+        ]
+
+    assert (
+        scipy.stats.ttest_ind(
+            *map(exponents, (differential_evolution, scipy.optimize.differential_evolution))
+        ).pvalue
+        > 0.01
+    )
+
+
+def test_random_state():
+    def x(**source):
+        return tuple(differential_evolution(rosen, BOX, maxiter=1, polish=False, **source).x)
+
+    assert x(rng=1) == x(rng=np.random.default_rng(1)) != x(rng=2)
+    np.random.seed(1)
+    assert x() == x(seed=1) == x(seed=np.random.RandomState(1)) != x()
+    with pytest.raises(TypeError, match="only rng"):
+        x(rng=1, seed=1)
+
+
+def test_population_size_init_and_x0():
+    def first_points(bounds=BOX, **options):
+        log = Log()
+        differential_evolution(log, bounds, maxiter=0, polish=False, rng=0, **options)
+        return np.array(log.points)
+
+    strata = np.floor((first_points(popsize=4) + 2) / 4 * 8)
+    assert np.sort(strata, axis=0).T.tolist() == [list(range(8))] * 2
+    assert (
+        len(first_points(popsize=3, init="sobol"))
+        == len(first_points([(0, 1), (1, 1)], popsize=8))
+        == 8
+    )
+    given = np.arange(16.0).reshape(8, 2) / 4
+    np.testing.assert_array_equal(
+        first_points(init=given, x0=[0.1, 0.2]), [[0.1, 0.2], *given[1:].clip(max=2)]
+    )
+
+
+def test_both_callback_forms_and_disp(capsys):
+    seen = []
+
+    def modern(intermediate_result):
+        seen.append(intermediate_result.nit)
+        if intermediate_result.nit == 3:
+            raise StopIteration
+
+    stopped = differential_evolution(rosen, BOX, callback=modern, disp=True, rng=0)
+    assert (seen, stopped.success, stopped.nit) == ([1, 2, 3], False, 3)
+    assert "step 3: f(x)=" in capsys.readouterr().out
+    differential_evolution(
+        lambda x: 1 + rosen(x), BOX, callback=lambda x, convergence: seen.append(convergence), rng=0
+    )
+    assert seen[-1] >= 1 > max(seen[3:-1])
+
+
+def test_vectorized_passes_columns_and_workers_give_the_same_result():
+    log, options = Log(rosen), {"rng": 0, "maxiter": 5, "polish": False}
+    with pytest.warns(UserWarning, match="'vectorized' keyword overrides updating"):
+        result = differential_evolution(log, BOX, vectorized=True, **options)
+    assert {x.shape for x in log.points} == {(2, 30)}
+    parallel = differential_evolution(
+        lambda x: rosen(x), BOX, workers=2, updating="deferred", **options
+    )
+    np.testing.assert_array_equal(parallel.x, result.x)
+
+
+def test_constraints_spare_the_objective_and_are_reported():
+    log = Log()
+    options = {"constraints": NonlinearConstraint(np.sum, 1, np.inf), "integrality": [True, False]}
+    result = differential_evolution(log, BOX, rng=0, polish=False, **options)
+    assert np.sum(log.points, axis=1).min() >= 1
+    assert (result.fun, result.maxcv) == pytest.approx((1, 0), abs=0.02)
+    impossible = LinearConstraint([1, 1], 5, 6)
+    failed = differential_evolution(
+        log, BOX, rng=0, polish=False, maxiter=50, constraints=impossible
+    )
+    assert (failed.success, failed.maxcv) == (False, pytest.approx(1, abs=0.01))
+
+
+def test_python_strategy_sees_the_best_member_first():
+    def towards_best(candidate, population, rng=None):
+        assert rosen(population[0]) == rosen(population.T).min()
+        return population[0] + rng.normal() * (population[candidate] - population[rng.integers(30)])
+
+    result = differential_evolution(
+        rosen, BOX, strategy=towards_best, rng=0, maxiter=30, polish=False
+    )
+    assert result.fun < 1e-4
+
+
+def test_jit_compiles_the_objective():
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return jnp.sum((x - 0.5) ** 2) + 1
+
+    result = differential_evolution(fun, BOX, jit=True, rng=0)
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
+    assert len(calls) <= 2 < 60 < result.nfev
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mutation": 2},
+        {"recombination": 2},
+        {"init": "grid"},
+        {"strategy": "best9"},
+        {"x0": [3, 3]},
+        {"jit": True, "workers": 2, "updating": "deferred"},
+    ],
+)
+def test_bad_arguments(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        differential_evolution(rosen, BOX, **options)
