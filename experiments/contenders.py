@@ -9,10 +9,11 @@ tolerance stop. Single-threaded libraries get one process per core. Prints one l
 import json
 import multiprocessing
 import os
-import resource
+import re
 import sys
 import time
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
@@ -178,8 +179,8 @@ CONTENDERS = {
 
 def peak_megabytes():
     """Of this process. With one process per core, each needs about as much."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    status = Path("/proc/self/status").read_text()  # getrusage would count the parent's peak too
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
 
 
 def main(name, *sizes):

@@ -221,4 +221,4 @@ def small_fits(options, count=10_000, scipy_count=40):
         [name, f"{1e3 * seconds:.3g}", f"{found[0][1] / seconds:.0f}", f"{solved:.1%}"]
         for name, seconds, solved in found
     ]
-    print_table([f"{count:,} small fits", "ms per fit", "× faster", f"Reach {target:g}"], rows)
+    print_table([f"{count:,} small fits", "ms per fit", "Times faster", f"Reach {target:g}"], rows)

@@ -58,7 +58,7 @@ def peers(options):
                 "Import and compile, s",
                 "Warm, s",
                 "M evaluations/s",
-                "hde-jax is × faster",
+                "Our speed / theirs",
                 "Peak MB",
                 "Mean error",
             ],

@@ -1,9 +1,8 @@
 """Pure `init`, `ask` and `tell`, for users who write the loop themselves."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +15,9 @@ from hde_jax.engine.functions import real_values
 from hde_jax.engine.request import make_setup, seed_words
 from hde_jax.engine.result import Result
 from hde_jax.engine.run import Batch, Run, Setup
+
+if TYPE_CHECKING:
+    from chex import ArrayTree
 
 
 @jax.tree_util.register_dataclass
@@ -43,10 +45,10 @@ class State:
 
     @property
     def count(self) -> Array:
-        return self._per_run(lambda state: stepping.turn(state._setup, state._run).count)
+        return self._per_run(lambda state: stepping.turn(state._setup, state._run).evaluated)
 
     @property
-    def population(self) -> chex.ArrayTree:
+    def population(self) -> "ArrayTree":
         space = self._setup.space
         members = self._per_run(
             lambda state: state._setup.space.rounded(state._run.search.population)
@@ -99,7 +101,7 @@ def _init(setup: Setup, seed: Array, x0: Array | None) -> State:
     return State(setup, steps.start(setup, seed, x0, jnp.int32(0)))
 
 
-def ask(state: State) -> tuple[chex.ArrayTree, State]:
+def ask(state: State) -> tuple["ArrayTree", State]:
     """The next points, along a leading axis whose length never changes, and a state for `tell`."""
     batch = _ask(state._setup, state._run)
     return state._setup.space.layout.unflatten(batch.points), State(state._setup, state._run, batch)

@@ -1,6 +1,7 @@
 """The `hde-jax` command."""
 
 import argparse
+import importlib.metadata
 import os
 import sys
 import time
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hde_jax import __version__, problems
+from hde_jax import problems
 from hde_jax.algorithms.names import named
 from hde_jax.engine.result import Result, Status
 from hde_jax.optimize import minimize
@@ -61,7 +62,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--shifts", type=Path, metavar="DIR", help="CEC 2008 shift vectors (default: seeded ones)")
 
     parser = argparse.ArgumentParser(prog="hde-jax", description="Differential evolution in JAX.")
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("hde-jax")
+    )
     commands = parser.add_subparsers(required=True, metavar="{run,reproduce}")
 
     run = commands.add_parser("run", parents=[shared], help="run one algorithm on one function")
@@ -165,18 +168,14 @@ def _reproduce(options: argparse.Namespace) -> None:
     compiling = _count_compile_seconds()
     started, results = time.perf_counter(), []
     for experiment in experiments:
-        print(
-            f"{experiment.name}, {' and '.join(experiment.orders)} updating: {experiment.describe()}"
-        )
+        print(experiment.name, " and ".join(experiment.orders) + ":", experiment.describe())
         results.append((experiment, experiment.run(options.out)))
     seconds = time.perf_counter() - started
     page = report.write_report(options.out, results)
     print(claims.claim_tables({experiment.name: studies for experiment, studies in results})[0])
     if not report.can_plot():
         print(report.NO_PLOTS)
-    print(
-        f"The runs took {seconds:.0f} s, of which compiling {sum(compiling):.0f} s. Report: {page}"
-    )
+    print(f"The runs took {seconds:.0f} s, with {sum(compiling):.0f} s compiling. See {page}")
 
 
 def _count_compile_seconds() -> list[float]:

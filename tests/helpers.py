@@ -2,7 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,8 +42,7 @@ class Log:
 
 
 def assert_identical(a, b):
-    for left, right in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_array_equal(left, right)
+    chex.assert_trees_all_equal(a, b, strict=True)
 
 
 def python(script, *arguments, **options):

@@ -117,7 +117,7 @@ def test_process_killed_three_times_ends_with_the_same_bits(tmp_path):
     straight = python(KILLED, tmp_path / "straight", "fast", cache).communicate()[0]
     for delay in (0.003, 0.005, 0.008):
         with python(KILLED, tmp_path / "killed", "slow", cache) as process:
-            firsts.append([int(process.stdout.readline()) for _ in range(10)][0])
+            firsts.append(min(int(process.stdout.readline()) for _ in range(10)))
             time.sleep(delay)
             process.kill()
     assert firsts[0] == 0 < firsts[1] < firsts[2]

@@ -80,7 +80,8 @@ import signal, hde_jax as hde
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def report(seen):
     if seen.nit[0] > 100: print("running", flush=True)
-r = hde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm="dhde", runs=4, max_evals=2e9, callback=report)
+r = hde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm="dhde", runs=4,
+                 max_evals=2e9, callback=report)
 print(hde.Status(r.status[0]).name, r.fun.max() < 1e-6)
 """
     with python(script) as process:

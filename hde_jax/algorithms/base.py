@@ -7,7 +7,7 @@ evaluates the members themselves in place of their trials.
 """
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar, dataclass_transform, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, dataclass_transform, get_args
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Turn(NamedTuple):
     """What the engine tells an algorithm about the current step."""
 
     start: Array | int  # the window is members start, ..., start + width - 1
-    count: Array  # only the first `count` trials are evaluated; 0 once the run has ended
+    evaluated: Array  # how many of the first trials are evaluated; 0 once the run has ended
     random: Stream
     lower: Array
     upper: Array
@@ -65,7 +65,7 @@ class Turn(NamedTuple):
 
     @property
     def active(self) -> Array:
-        return jnp.arange(self.width, dtype=jnp.int32) < self.count
+        return jnp.arange(self.width, dtype=jnp.int32) < self.evaluated
 
     @property
     def progress(self) -> Array:
@@ -146,10 +146,10 @@ class _Settings:
         structure = [f.name for f in dataclasses.fields(cls) if f.metadata.get("static")]
         numbers = [f.name for f in dataclasses.fields(cls) if f.name not in structure]
 
-        def flatten(self: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             return [vars(self)[n] for n in numbers], tuple(vars(self)[n] for n in structure)
 
-        def unflatten(fixed: tuple[Any, ...], leaves: Any) -> Self:
+        def unflatten(fixed: tuple[Any, ...], leaves: Any) -> Any:
             self = object.__new__(cls)  # JAX passes placeholders, which must not be validated
             vars(self).update(zip(structure + numbers, (*fixed, *leaves), strict=True))
             return self
@@ -223,7 +223,7 @@ class Algorithm(_Settings):
         return select(state, turn, trials, fitness)[0]
 
     def finish(self, state: State, turn: Turn) -> State:
-        """Closes a generation. `turn.nfev` includes it; `turn.count` is 0 if it was empty."""
+        """Closes a generation. `turn.nfev` includes it; `turn.evaluated` is 0 if it was empty."""
         return state
 
     def converged(self, state: State) -> ArrayLike:

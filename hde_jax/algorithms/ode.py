@@ -53,13 +53,13 @@ class ODE(Algorithm):
 
     def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
         jump = state.memory
-        ordinary = turn._replace(count=jnp.where(jump.under_way, 0, turn.count))
+        ordinary = turn._replace(evaluated=jnp.where(jump.under_way, 0, turn.evaluated))
         state, _ = select(state, ordinary, trials, fitness)
         seen = turn.put(jump.fitness, fitness, turn.active)
         return state._replace(memory=jump._replace(fitness=seen))
 
     def finish(self, state: State, turn: Turn) -> State:
-        jump, running = state.memory, turn.count > 0
+        jump, running = state.memory, turn.evaluated > 0
         population, fitness, best = update_if(
             running & jump.under_way, lambda: _best_of_both(state), state[:3]
         )

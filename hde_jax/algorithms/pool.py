@@ -48,7 +48,7 @@ Scheme = str | MutationFunction | tuple[MutationFunction, str]
 
 def checked_scheme(name: str, scheme: Any) -> Scheme:
     if callable(scheme):
-        return scheme  # type: ignore[no-any-return]
+        return scheme
     if isinstance(scheme, tuple | list) and len(scheme) == 2 and callable(scheme[0]):
         return scheme[0], checks.one_of(f"{name}'s crossover", scheme[1], CROSSOVERS)
     return checks.one_of(name, scheme, STRATEGIES)

@@ -65,7 +65,7 @@ class Checkpoint:
         expected = _by_name(template)
         if _signature(arrays) != _signature(expected):
             raise self._mismatch("its arrays do not fit these settings")
-        runs: Run = jax.tree.structure(template).unflatten(arrays[name] for name in expected)
+        runs: Run = jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
         if not self._is_same_objective(header["objective"], runs):
             raise self._mismatch("its objective, args or constraints give other values")
         return self._under_current_limits(runs, header["limits"])
@@ -79,7 +79,7 @@ class Checkpoint:
             return True
         else:
             # The code or its data changed, perhaps harmlessly: ask it about a known point.
-            now = _host_value(job.objective, runs.best_point[:1], job.setup.sign)
+            now = _host_value(job.objective, np.asarray(runs.best_point[:1]), job.setup.sign)
             then = np.array([field[0] for field in runs.best_fitness[:2] if field is not None])
         return bool(np.allclose(then, now, rtol=tolerance, atol=0, equal_nan=True))
 
@@ -89,7 +89,7 @@ class Checkpoint:
         if setup.budget < budget:
             raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
         stops = float(limits["target"]), float(limits["xtol"])
-        if setup.budget == budget and stops == (setup.target, setup.xtol):
+        if setup.budget == budget and stops == (float(setup.target), float(setup.xtol)):
             return runs
         return jax.tree.map(np.asarray, _reopened(setup, runs))
 

@@ -43,7 +43,8 @@ def run_job(job: Job, monitor: Monitor, final_state: list[Run] | None = None) ->
     checkpoint = None if monitor.checkpoint is None else Checkpoint(monitor.checkpoint, job)
     saved = checkpoint.load() if checkpoint else None
     waves = np.array_split(np.arange(runs, dtype=np.int32), math.ceil(runs / at_once))
-    results, stop = [], Status.RUNNING
+    results: list[Result] = []
+    stop = Status.RUNNING
     with _progress_bar(job, monitor) as show:
         for wave in waves:
             executor = make_executor(job, wave, saved)

@@ -16,8 +16,8 @@ from hde_jax.operators.lockstep import any_run
 def advance(setup: Setup, objective: Objective, run: Run, allowance: Array) -> Run:
     """Does up to `allowance` generations and polish steps.
 
-    Each loop goes on while any run of a `vmap` needs it. A run that has ended has turns with a
-    count of 0, which change nothing that it reports.
+    Each loop goes on while any run of a `vmap` needs it. A run that has ended has turns in which
+    nothing is evaluated, and which change nothing that it reports.
     """
     for width, narrower in zip(setup.widths, (*setup.widths[1:], 0), strict=True):
         needs_width = partial(_needs_more_than, setup, narrower)

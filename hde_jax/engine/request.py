@@ -161,7 +161,7 @@ def _history_samples(history: Any) -> int:
 
 
 def _check_room_for_x0(setup: Setup, count: int) -> None:
-    limits = {
+    limits: dict[str, Any] = {
         "population_size": setup.algorithm.capacity(setup.space.dim),
         "max_evals": setup.budget,
     }

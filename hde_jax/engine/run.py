@@ -69,7 +69,7 @@ class Batch(NamedTuple):
 
     points: Array  # as the objective sees them
     keys: Array  # for a noisy objective
-    count: Array
+    count: Array  # type: ignore[assignment]
     trials: Array | None = None
     notes: Any = None
 
@@ -124,7 +124,7 @@ def ask(setup: Setup, run: Run, turn: Turn) -> Batch:
     is_new = turn.active & (turn.generation > 0)
     trials = jnp.where(is_new[:, None], trials, setup.algorithm.parents(run.search, turn))
     keys = turn.random.key_data("noise")
-    return Batch(setup.space.rounded(trials), keys, turn.count, trials, notes)
+    return Batch(setup.space.rounded(trials), keys, turn.evaluated, trials, notes)
 
 
 def fitness_of(setup: Setup, evaluated: Evaluated, active: Array) -> Fitness:
@@ -154,13 +154,13 @@ def tell(setup: Setup, run: Run, turn: Turn, batch: Batch, evaluated: Evaluated)
     fitness = fitness_of(setup, evaluated, turn.active)
     ranked = fitness if run.slack is None else fitness.tolerating(run.slack)
     search = setup.algorithm.tell(run.search, turn, batch.trials, batch.notes, ranked)
-    return record(run._replace(search=search), batch.points, fitness, turn.count)
+    return record(run._replace(search=search), batch.points, fitness, turn.evaluated)
 
 
 def close_generation(setup: Setup, run: Run, width: int) -> Run:
     """Lets the algorithm finish, takes the history's sample, and decides whether to go on."""
     searching = is_searching(run)
-    turn = turn_of(setup, run, width)._replace(count=searching.astype(jnp.int32))
+    turn = turn_of(setup, run, width)._replace(evaluated=searching.astype(jnp.int32))
     run = run._replace(search=setup.algorithm.finish(run.search, turn))
     if run.slack is not None:
         search, slack = with_tighter_slack(run.search, setup.algorithm.progress(run.search, turn))

@@ -14,7 +14,7 @@ def ask(setup: Setup, run: Run) -> Batch:
 
 def tell(setup: Setup, run: Run, batch: Batch, evaluated: Evaluated) -> Run:
     """Takes in the first `batch.count` values. A count of 0 leaves the run as it is."""
-    told = turn(setup, run)._replace(count=batch.count)
+    told = turn(setup, run)._replace(evaluated=batch.count)
     cursor = run.cursor + batch.count
     is_last = cursor >= setup.algorithm.generation_size(run.search)
     run = steps.tell(setup, run, told, batch, evaluated)

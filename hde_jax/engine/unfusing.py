@@ -22,13 +22,14 @@ def unfused(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, for array arguments."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     outputs = jax.extend.core.jaxpr_as_fun(_with_barriers(traced))(*args)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _with_barriers(traced: Any) -> Any:
     if isinstance(traced, tuple):
         return tuple(map(_with_barriers, traced))
-    equations, costly = [], set()
+    equations = []
+    costly: set[int] = set()
     for equation in traced.jaxpr.eqns:
         name = equation.primitive.name
         inherits = any(id(variable) in costly for variable in equation.invars)

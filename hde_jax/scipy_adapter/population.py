@@ -31,7 +31,7 @@ def draw_seed(rng: Any) -> int:
 def initial_population(init: Any, popsize: Any, x0: Any, space: Space, rng: Any) -> np.ndarray:
     lower, upper = np.asarray(space.lower), np.asarray(space.upper)
     if isinstance(init, str):
-        free = max(1, np.count_nonzero(lower < upper))
+        free = max(1, int(np.count_nonzero(lower < upper)))
         size = max(_SMALLEST, checks.whole_number("popsize", popsize) * free)
         unit = _unit_sample(checks.one_of("init", init, _SAMPLERS), size, space.dim, rng)
         population = lower + unit * (upper - lower)
@@ -56,6 +56,6 @@ def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:
     from scipy.stats import qmc  # on demand: slow to import
 
     if sampler == "sobol":
-        return qmc.Sobol(dim, seed=generator).random_base2(int(size - 1).bit_length())
+        return qmc.Sobol(dim, seed=generator).random_base2((size - 1).bit_length())
     kind = qmc.Halton if sampler == "halton" else qmc.LatinHypercube
     return kind(dim, seed=generator).random(size)

@@ -89,14 +89,12 @@ def _labelled_algorithms(algorithms: Any) -> dict[str, Algorithm]:
 
 def _label(algorithm: Algorithm) -> str:
     """The class, with the settings that are not its defaults."""
-    settings = {
-        f.name: (getattr(algorithm, f.name), f.default) for f in dataclasses.fields(algorithm)
-    }
-    changed = [
-        f"{name}={'+'.join(algorithm.scheme_names) if name == 'pool' else getattr(value, '__name__', value)}"
-        for name, (value, default) in settings.items()
-        if value != default
-    ]
+    changed = []
+    for field in dataclasses.fields(algorithm):
+        value = getattr(algorithm, field.name)
+        if value != field.default:
+            shown = "+".join(algorithm.scheme_names) if field.name == "pool" else value
+            changed.append(f"{field.name}={getattr(shown, '__name__', shown)}")
     return type(algorithm).__name__ + (f"({', '.join(changed)})" if changed else "")
 
 
@@ -105,7 +103,8 @@ def _labelled_problems(problems: Any, dim: int | None) -> dict[str, Problem]:
     for problem in [problems] if isinstance(problems, str | Problem) else problems:
         if not isinstance(problem, str | Problem):
             raise TypeError(
-                f"problems holds {problem!r}. Pass names, or hde_jax.problems.Problem(name, fun, bounds)."
+                f"problems holds {problem!r}. Pass names, or objects made by "
+                "hde_jax.problems.Problem(name, fun, bounds)."
             )
         if isinstance(problem, str) and dim is None:
             raise ValueError(f"The problem {problem!r} is given by name. Pass dim as well.")

@@ -9,7 +9,7 @@ from hde_jax.algorithms.names import named
 from hde_jax.problems import catalogue, cec2008, classical
 from hde_jax.studies.comparison import compare
 from hde_jax.studies.study import Study
-from hde_jax.studies.tables import Table
+from hde_jax.studies.tables import Cell, Table
 
 BASIC = {"rand/1": "rand1bin", "best/1": "best1bin", "BoR/1": "bor1bin"}
 HETEROGENEOUS = {"sHDE": "shde", "dHDE": "dhde"}
@@ -62,7 +62,7 @@ class Experiment:
         return f"{text} Shift vectors: {origin}."
 
     def problem_table(self) -> Table:
-        rows = []
+        rows: list[list[Cell]] = []
         for name in self.problems:
             entry = _SUITES[name]
             kind = "unimodal" if entry.unimodal else "multimodal"

@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import html
 import importlib.util
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ def can_plot() -> bool:
     return importlib.util.find_spec("matplotlib") is not None
 
 
-def write_report(out: Path, results: list[tuple[Experiment, Mapping[str, Study]]]) -> Path:
+def write_report(out: Path, results: Sequence[tuple[Experiment, Mapping[str, Study]]]) -> Path:
     """Writes `tables/`, `plots/` and `report.html` into `out`."""
     verdicts, evidence = claim_tables({experiment.name: studies for experiment, studies in results})
     body = [

@@ -11,7 +11,7 @@ import numpy as np
 from hde_jax import checks
 from hde_jax.storage import FileFormat
 from hde_jax.studies import statistics
-from hde_jax.studies.tables import Table
+from hde_jax.studies.tables import Cell, Table
 
 _FORMAT = FileFormat("hde-jax study", 1)
 FILE_NAME = "study.npz"
@@ -64,7 +64,7 @@ class Study:
 
     def summary(self) -> Table:
         """Mean, sample standard deviation, median and success rate of every cell."""
-        rows = []
+        rows: list[list[Cell]] = []
         for p, a in np.ndindex(self.errors.shape[:2]):
             errors = self._tied[p, a]
             with np.errstate(invalid="ignore", over="ignore"):
@@ -128,9 +128,9 @@ class Study:
         """Reads a file of `save`, or the folder of a finished `compare`."""
         file = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
         header, arrays = _FORMAT.read(file)
-        labels = tuple(header["problems"]), tuple(header["algorithms"])
-        rest = {name: header[name] for name in ("scheme_names", "floor", "settings")}
-        return cls(*labels, **arrays, **rest)
+        fields: dict[str, Any] = header | arrays
+        fields |= {name: tuple(header[name]) for name in ("problems", "algorithms")}
+        return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})
 
     @property
     def _tied(self) -> np.ndarray:

@@ -92,7 +92,8 @@ class Table:
         header, *rows = self._cells(html.escape, "<strong>{}</strong>")
         body = "\n".join(f"<tr>{line('td', row)}</tr>" for row in rows)
         return (
-            f'<table class="tex2jax_ignore mathjax_ignore"><caption>{html.escape(self.title)}</caption>\n'
+            f'<table class="tex2jax_ignore mathjax_ignore">'
+            f"<caption>{html.escape(self.title)}</caption>\n"
             f"<thead><tr>{line('th', header)}</tr></thead>\n<tbody>{body}</tbody></table>"
         )
 
