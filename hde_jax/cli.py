@@ -175,7 +175,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     print(claims.claim_tables({experiment.name: studies for experiment, studies in results})[0])
     if not report.can_plot():
         print(report.NO_PLOTS)
-    print(f"The runs took {seconds:.0f} s, with {sum(compiling):.0f} s compiling. See {page}")
+    print(f"Ran for {seconds:.0f} s, of which {sum(compiling):.0f} s compiling. See {page}")
 
 
 def _count_compile_seconds() -> list[float]:

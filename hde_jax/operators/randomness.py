@@ -103,6 +103,11 @@ def normal(uniform: Array) -> Array:
 
 
 def cauchy(uniform: Array) -> Array:
-    """Standard Cauchy numbers from uniform ones."""
-    angle = np.pi * (uniform - 0.5)
-    return jnp.sin(angle) / jnp.cos(angle)  # XLA vectorises these two, but not tan
+    """Standard Cauchy numbers from uniform ones: tan(pi (u - 1/2)), to five digits.
+
+    XLA does not vectorise tan. With its poles divided out, a short polynomial stands in for it.
+    """
+    centred = uniform - 0.5
+    square = centred * centred
+    smooth = 0.7853988 - square * (0.5578229 + square * (0.1329115 + square * 0.0648927))
+    return centred * smooth / (uniform * (1 - uniform))
