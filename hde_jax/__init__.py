@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hde_jax import problems
+from hde_jax.algorithms.adaptive import AdaptiveHDE
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL
 from hde_jax.algorithms.hde import HDE
@@ -87,4 +88,3 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-AdaptiveHDE = HDE

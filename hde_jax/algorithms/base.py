@@ -200,6 +200,10 @@ class Algorithm(_Settings):
         """The window sizes to compile, widest first; a shrinking population names several."""
         return (1,) if self.updating == "immediate" else (self.capacity(dim),)
 
+    def turns(self, dim: int) -> int:
+        """How many turns a generation has."""
+        return self.capacity(dim) if self.updating == "immediate" else 1
+
     def generation_size(self, state: State) -> Array:
         """How many trials the current generation has."""
         return state.size
@@ -212,7 +216,10 @@ class Algorithm(_Settings):
         return turn.take(state.population)
 
     def init(self, state: State, turn: Turn) -> State:
-        """Completes a random, unevaluated state. The turn spans the whole population."""
+        """Completes a random, unevaluated state.
+
+        The turn spans the whole population, whose first `turn.evaluated` members are the user's x0.
+        """
         return state
 
     def ask(self, state: State, turn: Turn) -> tuple[Array, Any]:

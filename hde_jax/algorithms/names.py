@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from hde_jax import checks
+from hde_jax.algorithms.adaptive import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL
@@ -19,7 +20,7 @@ from hde_jax.algorithms.ode import ODE
 from hde_jax.algorithms.pool import STRATEGIES
 
 ALGORITHMS: dict[str, Callable[..., Algorithm]] = {
-    "auto": partial(HDE, "dynamic"),
+    "auto": AdaptiveHDE,
     "shde": partial(HDE, "static"),
     "dhde": partial(HDE, "dynamic"),
     "jde": JDE,

@@ -190,9 +190,8 @@ class HostExecutor:
 
     def advance(self, generations: int, deadline: float) -> None:
         setup = self._setup
-        turns = setup.algorithm.capacity(setup.space.dim) if setup.widths == (1,) else 1
         taken = int(np.max(np.asarray(self._runs.cursor)))  # if resumed within a generation
-        for _ in range(generations * turns - taken):
+        for _ in range(generations * setup.turns - taken // setup.widths[0]):
             counts = np.asarray(self._batch.count)
             if not counts.any():
                 if self._polishing or not setup.polish:

@@ -49,10 +49,11 @@ def _generation(setup: Setup, objective: Objective, width: int, run: Run) -> Run
         batch = steps.ask(setup, run, turn)
         return steps.tell(setup, run, turn, batch, objective.over(batch.points, batch.keys))
 
-    if setup.algorithm.updating == "immediate":
-        run = lax.fori_loop(jnp.int32(0), jnp.int32(len(run.search.population)), take_turn, run)
-    else:
+    if setup.turns == 1:
         run = take_turn(0, run)
+    else:
+        turns = jnp.int32(0), jnp.int32(setup.turns)
+        run = lax.fori_loop(*turns, lambda turn, run: take_turn(turn * width, run), run)
     return steps.close_generation(setup, run, width)
 
 

@@ -45,6 +45,10 @@ class Setup:
         return self.algorithm.widths(self.space.dim)
 
     @property
+    def turns(self) -> int:
+        return self.algorithm.turns(self.space.dim)
+
+    @property
     def search_budget(self) -> Array:
         reserve = polish.reserved_evaluations(self.budget, self.space.dim) if self.polish else 0
         return self.budget - reserve
@@ -80,7 +84,8 @@ def start(setup: Setup, seed: Array, x0: Array | None, index: Array) -> Run:
     space, capacity = setup.space, setup.algorithm.capacity(setup.space.dim)
     zero = jnp.zeros((), int)
     random = Stream.of(key, -1, jnp.arange(capacity, dtype=jnp.int32))
-    turn = Turn(0, jnp.int32(0), random, space.lower, space.upper, zero, zero, setup.search_budget)
+    given = jnp.int32(0 if x0 is None else len(x0))
+    turn = Turn(0, given, random, space.lower, space.upper, zero, zero, setup.search_budget)
     population = uniform_points(random, "population", space.lower, space.upper)
     if x0 is not None:
         population = population.at[: x0.shape[0]].set(x0)

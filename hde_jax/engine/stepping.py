@@ -1,11 +1,11 @@
 """A run taken one turn at a time, for callers that evaluate the points themselves."""
 
 import jax.numpy as jnp
-from jax import lax
 
 from hde_jax.algorithms.base import Turn
 from hde_jax.engine import run as steps
 from hde_jax.engine.run import Batch, Evaluated, Run, Setup
+from hde_jax.operators.lockstep import update_if
 
 
 def ask(setup: Setup, run: Run) -> Batch:
@@ -19,13 +19,13 @@ def tell(setup: Setup, run: Run, batch: Batch, evaluated: Evaluated) -> Run:
     is_last = cursor >= setup.algorithm.generation_size(run.search)
     run = steps.tell(setup, run, told, batch, evaluated)
     closes = (batch.count > 0) & (is_last | (run.nfev >= setup.search_budget))
-    return lax.cond(
-        closes,
-        lambda: steps.close_generation(setup, run, told.width)._replace(cursor=jnp.int32(0)),
-        lambda: run._replace(cursor=cursor),
-    )
+
+    def closed() -> Run:
+        return steps.close_generation(setup, run, told.width)._replace(cursor=jnp.int32(0))
+
+    return update_if(closes, closed, run._replace(cursor=cursor))
 
 
 def turn(setup: Setup, run: Run) -> Turn:
-    first = run.cursor if setup.algorithm.updating == "immediate" else 0
+    first = run.cursor if setup.turns > 1 else 0
     return steps.turn_of(setup, run, setup.widths[0], first)

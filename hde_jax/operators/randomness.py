@@ -78,6 +78,9 @@ class Stream(NamedTuple):
         """Uniform on 0, ..., bound - 1."""
         return _high_product(self.bits(name), jnp.asarray(bound).astype(jnp.uint32)).astype("int32")
 
+    def row_integers(self, name: str, count: int, bound: Array) -> Array:
+        return _high_product(self.row_bits(name, count), bound.astype(jnp.uint32)).astype("int32")
+
     def uniform(self, name: str, dtype: DTypeLike) -> Array:
         """Uniform on the open interval (0, 1)."""
         return _open_unit_interval(self.bits(name), dtype)
@@ -86,6 +89,13 @@ class Stream(NamedTuple):
         # A second word, so that two rows with nearby seeds are not shifted copies of each other.
         salt = self.bits(name + " salt")[:, None]
         return _open_unit_interval(_mix(self.row_bits(name, dim) ^ salt), dtype)
+
+    def row_bell(self, name: str, dim: int, dtype: DTypeLike) -> Array:
+        """Nearly normal, with mean 0 and variance 1, and far cheaper: a sum of four bytes."""
+        bits = self.row_bits(name, dim)
+        pairs = (bits & 0x00FF00FF) + ((bits >> 8) & 0x00FF00FF)
+        total = ((pairs & 0xFFFF) + (pairs >> 16)).astype(jnp.int32).astype(dtype)
+        return (total - 510) * ((256**2 - 1) / 3) ** -0.5
 
     def key_data(self, name: str) -> Array:
         """uint32[n, 2]: threefry keys for users' functions; see `as_key`."""

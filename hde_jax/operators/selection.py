@@ -4,6 +4,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hde_jax.operators.sampling import rows
@@ -49,11 +50,26 @@ def best_index(fitness: Fitness) -> Array:
     """The first of the fittest."""
     if fitness.value.shape == (1,):
         return jnp.int32(0)
-    value = fitness.value
-    if fitness.excess is not None:
-        finite = jnp.minimum(value, jnp.finfo(value.dtype).max)
-        value = jnp.where(fitness.excess == fitness.excess.min(), finite, jnp.inf)
-    return lax.argmin(value, 0, jnp.int32)
+
+    def fitter(a: tuple[Fitness, Array], b: tuple[Fitness, Array]) -> tuple[Fitness, Array]:
+        return choose(better(a[0], b[0]) | (not_worse(a[0], b[0]) & (a[1] < b[1])), a, b)
+
+    ranked = fitness._replace(violation=None)
+    worst = jax.tree.map(lambda field: np.array(np.inf, field.dtype), ranked)
+    count = len(fitness.value)
+    entries = ranked, jnp.arange(count, dtype=jnp.int32)
+    return lax.reduce(entries, (worst, np.int32(count - 1)), fitter, (0,))[1]
+
+
+def worst_index(fitness: Fitness, among: Array) -> Array:
+    return best_index(jax.tree.map(jnp.negative, fitness).worst_unless(among))
+
+
+def ranks(fitness: Fitness) -> Array:
+    """Each entry's place in `ranking`. It compares all pairs, which is faster for a few."""
+    column, row = (jax.tree.map(lambda a, s=s: a.reshape(s), fitness) for s in ((-1, 1), (1, -1)))
+    earlier = jnp.tri(len(fitness.value), k=-1, dtype=bool).T
+    return jnp.where(earlier, not_worse(column, row), better(column, row)).sum(0, dtype=jnp.int32)
 
 
 def ranking(fitness: Fitness) -> Array:
