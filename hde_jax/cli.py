@@ -179,7 +179,7 @@ def _reproduce(options: argparse.Namespace) -> None:
 
 
 def _count_compile_seconds() -> list[float]:
-    """A list that JAX's durations of tracing, lowering and compiling are appended to from now on."""
+    """A list that grows by the seconds of each trace, lowering and compilation from now on."""
     durations: list[float] = []
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:

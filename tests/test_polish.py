@@ -26,7 +26,7 @@ def test_polish_finishes_an_ill_conditioned_valley_under_jit_and_vmap():
     )
     assert rough.fun.min() > 1e-3
     assert polished.fun.max() < 1e-20
-    assert ((polished.nfev > 1350) & (polished.nfev <= 1500)).all()
+    assert ((polished.nfev > 1200) & (polished.nfev <= 1500)).all()
 
 
 def test_polish_stays_in_the_box_and_survives_nan_gradients():
@@ -61,7 +61,7 @@ def test_a_misleading_gradient_cannot_make_the_result_worse():
 
     polished = hde.minimize(misleading, SQUARE, algorithm=SMALL, max_evals=500, polish=True)
     assert polished.fun == pytest.approx(
-        hde.minimize(sphere, SQUARE, algorithm=SMALL, max_evals=450).fun
+        hde.minimize(sphere, SQUARE, algorithm=SMALL, max_evals=400).fun
     )
 
 
@@ -71,5 +71,5 @@ def test_external_objectives_are_polished_by_counted_differences():
         hde.External(log), [(-2, 1)] * 2, algorithm=ROUGH, max_evals=1500, polish=True
     )
     assert result.nfev == len(log.points) <= 1500
-    assert result.fun == min(log.values) < 1e-9 < 1e-6 < min(log.values[:1350])
+    assert result.fun == min(log.values) < 1e-9 < 1e-6 < min(log.values[:1200])
     assert np.max(log.points) <= 1

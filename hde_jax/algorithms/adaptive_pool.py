@@ -23,7 +23,7 @@ _SMALLEST_SHARE = 0.05
 class Scheme(NamedTuple):
     name: str
     best_of_random: bool  # or else current-to-pbest/1
-    first_CR: float  # 1 means no crossover, which makes the scheme rotation-invariant
+    crosses: bool  # without crossover, a scheme is rotation-invariant
 
 
 class Skills(NamedTuple):
@@ -42,15 +42,16 @@ class Choices(NamedTuple):
     CR: Array
 
 
-def first_skills(pool: Sequence[Scheme], dtype: jnp.dtype) -> Skills:
-    CR = jnp.array([scheme.first_CR for scheme in pool], dtype)
-    return Skills(jnp.full_like(CR, 0.5), CR, jnp.full_like(CR, 0.2))
+def first_skills(pool: Sequence[Scheme], state: State) -> Skills:
+    """A low CR suits separable problems. Constraints couple the coordinates, and it stalls."""
+    CR = 0.2 if state.fitness.violation is None else 0.9
+    return Skills(*(jnp.full(len(pool), start, state.population.dtype) for start in (0.5, CR, 0.2)))
 
 
 def choose_controls(pool: Sequence[Scheme], skills: Skills, ids: Array, turn: Turn) -> Choices:
     F = draw_scale_factor(turn.random, rows(skills.F, ids))
     CR = draw_crossover_rate(turn.random, rows(skills.CR, ids))
-    CR = by_scheme(ids, [CR if scheme.first_CR < 1 else jnp.ones_like(CR) for scheme in pool])
+    CR = by_scheme(ids, [CR if scheme.crosses else jnp.ones_like(CR) for scheme in pool])
     return Choices(ids, F, CR)
 
 
@@ -65,7 +66,15 @@ def vary(pool: Sequence[Scheme], state: State, turn: Turn, choices: Choices) -> 
     return mutants, binomial(turn.random, turn.dim, choices.CR)
 
 
-def learn(skills: Skills, choices: Choices, won: Array, tried: Array) -> Skills:
+def learn(
+    skills: Skills, choices: Choices, turn: Turn, won: Array, tried: Array
+) -> tuple[Skills, Array]:
+    """The new skills, and the batch's scheme IDs: a member that failed draws another."""
+    ids = jnp.where(tried & ~won, _drawn_ids(skills, turn), choices.scheme_ids)
+    return _improved(skills, choices, won, tried), ids
+
+
+def _improved(skills: Skills, choices: Choices, won: Array, tried: Array) -> Skills:
     """Moves F and CR towards the Lehmer means of each scheme's successes."""
     ids, F, CR = choices
     success = won.astype(F.dtype)
@@ -73,7 +82,7 @@ def learn(skills: Skills, choices: Choices, won: Array, tried: Array) -> Skills:
     follows = ids[:, None] == jnp.arange(len(skills.F), dtype=ids.dtype)[None]
     totals = jnp.where(follows[:, None], jnp.stack(columns, axis=1)[..., None], 0).sum(0)
     trials, wins, F_sum, F_squares, CR_sum, CR_squares = totals
-    rate = 1 / (1 + 1 / (_CONTROL_RATE * wins + 1e-30))
+    rate = _CONTROL_RATE * wins / (1 + _CONTROL_RATE * wins)
     return Skills(
         skills.F + rate * (ratio_or_zero(F_squares, F_sum) - skills.F),
         skills.CR + rate * (ratio_or_zero(CR_squares, CR_sum) - skills.CR),
@@ -81,7 +90,7 @@ def learn(skills: Skills, choices: Choices, won: Array, tried: Array) -> Skills:
     )
 
 
-def redrawn_ids(skills: Skills, turn: Turn) -> Array:
+def _drawn_ids(skills: Skills, turn: Turn) -> Array:
     """Scheme IDs in proportion to the squared success rates, with a floor."""
     merits = list(skills.success**2)
     shares = [_SMALLEST_SHARE * sum(merits) + merit for merit in merits]

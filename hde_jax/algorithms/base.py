@@ -34,6 +34,10 @@ class State(NamedTuple):
     size: Array
     memory: Any  # the algorithm's own arrays
 
+    @property
+    def in_use(self) -> Array:
+        return jnp.arange(len(self.population), dtype=jnp.int32) < self.size
+
 
 class Turn(NamedTuple):
     """What the engine tells an algorithm about the current step."""

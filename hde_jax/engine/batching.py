@@ -36,6 +36,11 @@ class Plan:
     def parts(self) -> int:
         return math.ceil(self.runs / self.part)
 
+    def on(self, platform: str) -> "Plan":
+        """The plan for a known platform, which spares tracing the other one's loop."""
+        tile = self.cpu_tile if platform == "cpu" else self.other_tile
+        return dataclasses.replace(self, cpu_tile=tile, other_tile=tile)
+
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -99,7 +99,9 @@ class CompiledExecutor:
         self._threads = min(core_count(), self._count) if on_cpu and mesh is None else 1
         if batch_size is not None:
             self._threads = max(1, min(self._threads, batch_size // job.setup.widths[0]))
-        plan = make_plan(job.setup, self._count, batch_size, job.mesh, self._threads)
+        plan = make_plan(job.setup, self._count, batch_size, job.mesh, self._threads).on(
+            _platform(mesh)
+        )
         spread = self._threads > 1 or mesh is not None
         start, advance = _jitted(on_cpu, spread, mesh, job.mesh is not None)
 
@@ -171,7 +173,7 @@ class HostExecutor:
     def __init__(self, job: Job, indices: np.ndarray, saved: Run | None) -> None:
         assert isinstance(job.objective, HostObjective)
         self._objective, self._setup = job.objective, jax.device_put(job.setup)
-        self._plan = make_plan(job.setup, len(indices), None, None)
+        self._plan = make_plan(job.setup, len(indices), None, None).on(_platform(None))
         if saved is None:
             self._runs = _start(self._setup, job.seed, job.x0, indices)
         else:

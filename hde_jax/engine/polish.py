@@ -4,6 +4,9 @@ The solvers of optimistix and optax know no bounds, and their line searches neit
 evaluations against a budget nor keep them inside a box. This one projects every step, and
 brackets the weak Wolfe conditions by bisection, which copes with kinks and with NaN.
 It works in units of the box's widths.
+
+The first descent starts at the best point. What it leaves of the reserve goes to *hops*: descents
+from the best point with some coordinates redrawn.
 """
 
 from typing import NamedTuple
@@ -12,12 +15,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.engine.space import Space
+from hde_jax.operators.crossover import binomial
+from hde_jax.operators.randomness import Stream
+from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import choose
 
 _SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
 _FIRST_STEP = 1e-3
 _LINE_SEARCH_TRIES = 50
+_LARGEST_HOPPING = 100  # dimensions; a step's cost grows with their square
+_HOP_STEPS_PER_DIMENSION = 50
 
 
 class LineSearch(NamedTuple):
@@ -37,11 +45,14 @@ class Polish(NamedTuple):
     curvature_known: Array
     direction: Array
     line: LineSearch
+    leads: Array  # whether this descent has found the best point
+    hops: Array
+    steps: Array  # of the current descent
 
 
-def reserved_evaluations(budget: Array, dim: int) -> Array:
+def reserved_evaluations(budget: Array) -> Array:
     """What the search leaves to the polish."""
-    return jnp.minimum(budget // 10, 1000 + 200 * dim)
+    return jnp.minimum(budget // 5, 20_000)
 
 
 def _new_line_search(dtype: jnp.dtype) -> LineSearch:
@@ -52,9 +63,8 @@ def _new_line_search(dtype: jnp.dtype) -> LineSearch:
 def unstarted(space: Space) -> Polish:
     zeros, no = jnp.zeros_like(space.lower), jnp.bool(False)
     identity = jnp.eye(space.dim, dtype=space.dtype)
-    return Polish(
-        no, no, zeros, zeros[0], zeros, identity, no, zeros, _new_line_search(space.dtype)
-    )
+    line, none = _new_line_search(space.dtype), jnp.int32(0)
+    return Polish(no, no, zeros, zeros[0], zeros, identity, no, zeros, line, no, none, none)
 
 
 def continuous_widths(space: Space) -> Array:
@@ -63,10 +73,23 @@ def continuous_widths(space: Space) -> Array:
     return width if space.integer is None else jnp.where(space.integer, 0, width)
 
 
-def next_point(polish: Polish, space: Space, start: Array) -> Array:
+def next_point(polish: Polish, space: Space, best: Array, random: Stream) -> Array:
+    redrawn = binomial(random, space.dim, random.uniform("share", space.dtype))[0]
+    redrawn &= (polish.hops > 0) & (continuous_widths(space) > 0)
+    start = jnp.where(redrawn, uniform_points(random, "hop", space.lower, space.upper)[0], best)
     moved = polish.point + polish.line.step * polish.direction * continuous_widths(space)
     inside = jnp.clip(jnp.where(jnp.isnan(moved), polish.point, moved), space.lower, space.upper)
     return jnp.where(polish.started, inside, start)
+
+
+def hop_when_done(polish: Polish, space: Space, found_best: Array, allowed: Array) -> Polish:
+    """Starts another descent when this one is over, or is long and still behind the best point."""
+    if space.dim > _LARGEST_HOPPING:
+        return polish
+    polish = polish._replace(leads=polish.leads | found_best, steps=polish.steps + 1)
+    lagging = ~polish.leads & (polish.steps >= _HOP_STEPS_PER_DIMENSION * space.dim)
+    hops = allowed & (polish.done | lagging) & (continuous_widths(space) > 0).any()
+    return choose(hops, unstarted(space)._replace(hops=polish.hops + 1), polish)
 
 
 def update(polish: Polish, space: Space, point: Array, value: Array, gradient: Array) -> Polish:

@@ -50,7 +50,7 @@ class Setup:
 
     @property
     def search_budget(self) -> Array:
-        reserve = polish.reserved_evaluations(self.budget, self.space.dim) if self.polish else 0
+        reserve = polish.reserved_evaluations(self.budget) if self.polish else 0
         return self.budget - reserve
 
 
@@ -180,16 +180,12 @@ def close_generation(setup: Setup, run: Run, width: int) -> Run:
     )
 
 
-def _in_use(search: State) -> Array:
-    return jnp.arange(search.population.shape[0], dtype=jnp.int32) < search.size
-
-
 def _scheme_shares(setup: Setup, search: State) -> Array | None:
     schemes = jnp.arange(len(setup.algorithm.scheme_names), dtype=jnp.int32)
     if not schemes.size:
         return None
     follows = setup.algorithm.scheme_ids(search)[None] == schemes[:, None]
-    followers = (follows & _in_use(search)[None]).sum(1, dtype=setup.space.dtype)
+    followers = (follows & search.in_use[None]).sum(1, dtype=setup.space.dtype)
     return followers / search.size.astype(setup.space.dtype)
 
 
@@ -206,7 +202,7 @@ def _violation(run: Run) -> Array:
 def _has_collapsed(setup: Setup, search: State) -> Array:
     def within_xtol() -> Array:
         points = setup.space.rounded(search.population)
-        points = jnp.where(_in_use(search)[:, None], points, points[:1])
+        points = jnp.where(search.in_use[:, None], points, points[:1])
         spread = points.max(0) - points.min(0)
         return (spread <= setup.xtol * (setup.space.upper - setup.space.lower)).all()
 
@@ -244,7 +240,8 @@ def ask_polish(setup: Setup, run: Run, *, differences: bool) -> Batch:
     assert run.polish is not None
     cost = 1 + setup.space.dim if differences else 1
     active = is_polishing(setup, run, cost)
-    point = polish.next_point(run.polish, setup.space, run.best_point)
+    random = Stream.of(run.key, run.nfev, jnp.zeros(1, jnp.int32))
+    point = polish.next_point(run.polish, setup.space, run.best_point, random)
     point = jnp.where(active, point, run.best_point)
     points = polish.difference_probes(point, setup.space) if differences else point[None]
     keys = Stream.of(run.key, run.nfev, jnp.arange(cost)).key_data("polish noise")
@@ -260,8 +257,11 @@ def tell_polish(setup: Setup, run: Run, batch: Batch, evaluated: Evaluated, grad
     if fitness.violation is not None:
         value = jnp.where(fitness.violation[0] > 0, jnp.inf, value)
     stepped = polish.update(run.polish, setup.space, batch.points[0], value, setup.sign * gradient)
-    run = run._replace(polish=choose(batch.count > 0, stepped, run.polish))
+    found_best = value < run.best_fitness.value
     run = record(run, batch.points, fitness, batch.count)
+    may_hop = run.status == int(Status.BUDGET_SPENT)  # after xtol, the user wants an early end
+    stepped = polish.hop_when_done(stepped, setup.space, found_best, may_hop)
+    run = run._replace(polish=choose(batch.count > 0, stepped, run.polish))
     return run._replace(status=_code(reached_target(setup, run), Status.TARGET_REACHED, run.status))
 
 

@@ -49,17 +49,17 @@ class Sample(NamedTuple):
     steps: Array
 
 
-def sample(gaussian: Gaussian, random: Stream) -> Sample:
+def draw_sample(gaussian: Gaussian, random: Stream) -> Sample:
     draws = random.row_bell("gaussian", len(gaussian.centre), gaussian.centre.dtype)
     return Sample(draws, _product(draws, gaussian.transform))
 
 
 def adapted(
-    gaussian: Gaussian, sample: Sample, points: Array, fitness: Fitness, box: tuple[Array, Array]
+    gaussian: Gaussian, sample: Sample, points: Array, fitness: Fitness, lower: Array, upper: Array
 ) -> Gaussian:
     """The Gaussian after its sample, repaired into `points`, had this fitness."""
     draws, steps = sample
-    (count, dim), widths = draws.shape, box[1] - box[0]
+    (count, dim), widths = draws.shape, upper - lower
     # A repaired sample ranks lower, or nothing would keep the steps from outgrowing the box.
     taken = (points - gaussian.centre[None]) / jnp.where(widths > 0, widths, 1)[None]
     cut = jnp.where(widths[None] > 0, steps - taken, 0)
@@ -69,7 +69,9 @@ def adapted(
     weights = np.log((count + 1) / 2 / np.arange(1, count + 1))
     good, bad = (np.maximum(side, 0) / np.maximum(side, 0).sum() for side in (weights, -weights))
     selected = float(1 / (good**2).sum())  # the effective number of samples that are selected
-    good, signed = (rows(jnp.asarray(w, draws.dtype), order) for w in (good, good - _NEGATIVE_WEIGHT * bad))
+    good, signed = (
+        rows(jnp.asarray(w, draws.dtype), order) for w in (good, good - _NEGATIVE_WEIGHT * bad)
+    )
 
     # Hansen's default rates for the larger population, spread over `caution` batches.
     mass = selected * gaussian.caution
@@ -85,5 +87,7 @@ def adapted(
     kept = 1 - line_rate - shape_rate * (1 - _NEGATIVE_WEIGHT)
     shaped = _product(draws.T, shape_rate * signed[:, None] * steps)
     transform = kept * gaussian.transform + line_rate * jnp.outer(path, along_path) + shaped
-    centre = jnp.clip(gaussian.centre + widths * shift / gaussian.caution, *box)
+    centre = jnp.clip(
+        gaussian.centre + jnp.nan_to_num(widths * shift / gaussian.caution), lower, upper
+    )
     return Gaussian(centre, growth * transform, path, gaussian.caution)
