@@ -1,5 +1,6 @@
 """What every algorithm must do."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +44,7 @@ def test_contract(algorithm, compilations):
     compiled = len(compilations)
     other = solve([1.0, 0.3, 3.0, -7.0], 999, 1)
     assert (len(traces), len(compilations)) == (1, compiled)
-    assert jax.tree.map(np.shape, result) == jax.tree.map(np.shape, other)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, other)
 
     assert (result.nfev == budget).all()
     assert (result.status == hde.Status.BUDGET_SPENT).all()
