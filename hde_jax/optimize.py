@@ -68,7 +68,8 @@ def minimize(
         target: Stop after the generation in which a feasible point reaches this value.
         xtol: Stop when, in every coordinate, the population spans at most this share of the
             box. 0 never stops.
-        max_time: Stop after so many seconds, not counting compilation.
+        max_time: Stop after so many seconds, not counting compilation. An early stop, by this or
+            the callback, skips the polish.
         x0: A point, or several along a leading axis, for the initial population.
         integrality: True for each integer coordinate: flat, or in the structure of the bounds.
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list.
@@ -102,6 +103,9 @@ def maximize(fun: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     call = inspect.signature(minimize).bind(fun, bounds, **options)
     call.apply_defaults()
     return _optimize(-1, **call.arguments)
+
+
+maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]
 
 
 def _optimize(sign: int, fun: Any, bounds: Any, **options: Any) -> Result:

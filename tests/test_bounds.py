@@ -200,3 +200,11 @@ def test_a_dict_of_pairs():
         lambda x: x["up"] - x["down"], {"up": (1, 2), "down": (3, 4)}, algorithm=SMALL
     )
     assert result.x == pytest.approx({"up": 1, "down": 4})
+
+
+@pytest.mark.parametrize(
+    "option", [{"integrality": [True, False]}, {"constraints": Bounds([0, 1], 2)}]
+)
+def test_positions_are_refused_where_jax_would_reorder_the_keys(option):
+    with pytest.raises(ValueError, match="JAX sorts the bounds' keys"):
+        hde.minimize(lambda x: x["n"], {"n": (0, 5), "alpha": (0, 5)}, **option)

@@ -1,6 +1,7 @@
 import json
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import SMALL, SQUARE, Log, around, assert_identical, python, sphere
@@ -42,6 +43,35 @@ def test_a_crash_in_the_objective_loses_no_finished_turn(tmp_path):
     assert_identical(resumed, solve()[0])
     assert len(log.points) == 90 - 43 + 1  # the changed function is asked about one known point
     assert seen == [50, 60, 70, 80, 90]
+
+
+def test_values_of_a_batch_cut_short_are_kept(tmp_path):
+    options = {"algorithm": SMALL, "max_evals": 30}
+    for call in range(1, 31):
+        log = Log()
+        result = hde.minimize(
+            hde.External(log), SQUARE, max_time=0, checkpoint=tmp_path / "run", **options
+        )
+        assert (len(log.points), result.nfev) == (1, call)
+    assert_identical(result, hde.minimize(hde.External(Log()), SQUARE, **options))
+
+
+def test_a_change_that_shows_only_near_the_optimum_is_refused(tmp_path):
+    def well(x, centre):
+        return -jnp.exp(-1e3 * around(x, centre))
+
+    options = {"algorithm": SMALL, "x0": [0, 0], "checkpoint": tmp_path / "run"}
+    hde.minimize(well, SQUARE, args=(0.0,), **options)
+    with pytest.raises(ValueError, match="give other values"):
+        hde.minimize(well, SQUARE, args=(0.1,), **options)
+
+
+def test_a_noisy_simulator_with_state_resumes_with_a_warning(tmp_path):
+    random = np.random.default_rng(0)
+    noisy, options = hde.External(Log(lambda x: random.random())), {"checkpoint": tmp_path / "run"}
+    hde.minimize(noisy, SQUARE, algorithm=SMALL, max_evals=40, **options)
+    with pytest.warns(RuntimeWarning, match="noisy"):
+        assert hde.minimize(noisy, SQUARE, algorithm=SMALL, max_evals=60, **options).nfev == 60
 
 
 @pytest.mark.parametrize(

@@ -122,9 +122,9 @@ def test_each_run_stops_by_its_own_rule():
 
 
 def test_xtol_also_stops_the_default_algorithm():
-    result = hde.minimize(sphere, SQUARE, xtol=1e-6)
+    result = hde.minimize(lambda x: 1e6 + sphere(x), SQUARE, xtol=1e-5)
     assert result.status == hde.Status.CONVERGED
-    assert result.fun < 1e-9
+    assert result.fun < 1e6 + 1e-8
 
 
 def test_vmap_over_data_isolates_a_failure():

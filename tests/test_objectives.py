@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -170,6 +171,7 @@ def test_every_way_of_mapping_gives_the_same_result():
         for workers, batched in itertools.product((1, 2, map, pool), (False, True)):
             assert_identical(solve(workers=workers, batched=batched), serial)
     assert solve(lambda x, c: os.getpid(), workers=2).fun != os.getpid()
+    assert solve(lambda x, c: jnp.zeros(1).itemsize, workers=2).fun == 8
 
 
 def test_python_objective_may_overwrite_its_input():
@@ -202,3 +204,28 @@ def test_batch_size_bounds_the_compiled_memory():
         return solve.lower().compile().memory_analysis().temp_size_in_bytes
 
     assert working_memory(batch_size=2) < 5e8 < 2e9 < working_memory()
+
+
+@pytest.mark.parametrize(
+    "kind", [dataclasses.make_dataclass("Data", ["centre"]), types.SimpleNamespace]
+)
+def test_data_changed_in_place_does_not_go_stale(kind):
+    def loss(x, data):
+        return around(x, data.centre)
+
+    data = kind(centre=None)
+    for data.centre in np.array([[1.0, 1.0], [3.0, 3.0]]):
+        result = hde.minimize(loss, SQUARE, args=(data,), algorithm=SMALL)
+        np.testing.assert_allclose(result.x, data.centre, atol=1e-6)
+
+
+def test_values_that_float32_cannot_tell_apart_give_a_warning(float32):
+    with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        hde.minimize(
+            hde.External(lambda x: 1e12 + float(x[0])), SQUARE, algorithm=SMALL, max_evals=20
+        )
+
+
+def test_stop_iteration_comes_out_unchanged():
+    with pytest.raises(StopIteration):
+        hde.minimize(hde.External(lambda x: next(iter([]))), SQUARE, algorithm=SMALL)

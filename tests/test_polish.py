@@ -73,3 +73,12 @@ def test_external_objectives_are_polished_by_counted_differences():
     assert result.nfev == len(log.points) <= 1500
     assert result.fun == min(log.values) < 1e-9 < 1e-6 < min(log.values[:1200])
     assert np.max(log.points) <= 1
+
+
+def test_objectives_with_a_while_loop_are_differentiated_forwards():
+    def looped(x):
+        return jax.lax.while_loop(
+            lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + sphere(x)), (0, 0.0)
+        )[1]
+
+    assert hde.minimize(looped, SQUARE, algorithm=ROUGH, max_evals=200, polish=True).fun < 1e-20

@@ -190,3 +190,12 @@ def test_verdicts_follow_the_data():
     assert [verdicts[n] for n in (2, 5, 6)] == ["holds only with immediate updating"] * 3
     assert verdicts[4] == "does not hold"
     assert 7 not in verdicts
+
+
+def test_a_changed_closure_is_recompiled_and_a_wrong_optimum_is_flagged():
+    offset = [1.0]
+    problem = Problem("mine", lambda x: sphere(x) + offset[0], SQUARE)
+    assert hde.compare([SMALL], [problem], 2).errors.min() == 1
+    offset[0] = -7.0
+    with pytest.warns(UserWarning, match="below its optimum"):
+        assert hde.compare([SMALL], [problem], 2).errors.min() == -7

@@ -139,6 +139,7 @@ class AdaptiveHDE(Algorithm):
         state = state._replace(best=best, memory=state.memory._replace(epoch=epoch))
 
         settled = epoch.has_settled(state.fitness.at(best), state.fitness.at(worst))
+        settled &= turn.xtol == 0  # or the restart would come before the collapse that ends the run
         ready = (turn.evaluated > 0) & ~epoch.newcomers(turn)[0] & (turn.nfev < turn.budget)
         over = ready & (settled | epoch.is_spent(turn, gaussian))
         state = _without(state, worst, ready & ~over & (state.size > epoch.planned_size(turn)))

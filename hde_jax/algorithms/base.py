@@ -50,6 +50,7 @@ class Turn(NamedTuple):
     generation: Array
     nfev: Array
     budget: Array
+    xtol: Array  # if positive, the run is to end when the population collapses
 
     @property
     def members(self) -> Array:
@@ -171,6 +172,7 @@ class Algorithm(_Settings):
     updating: Updating = static(default="deferred")
     repair: Repair = static(default="midpoint")
 
+    gives_up: ClassVar[bool] = True  # whether a run that finds no finite value ends early
     updating_orders: ClassVar[tuple[str, ...]] = get_args(Updating)
 
     def __post_init__(self) -> None:

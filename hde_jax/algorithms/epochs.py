@@ -16,7 +16,7 @@ from hde_jax.operators.selection import Fitness, better, choose
 
 _DE_SHARE = 0.45  # of the budget, where a Gaussian can take over
 _FULL_LENGTH = 4500  # evaluations per dimension that warrant the largest population
-_FLAT = 50  # rounding errors between the best and the worst member
+_FLAT = 4  # rounding errors between the best and the worst member
 _HOPELESS = 0.01  # that spread, as a share of the gap to the record
 _STALL = 60  # batches without a better point
 _WIDE = 0.2  # a restart's deviation; narrow ones are up to `_NARROWING` times smaller

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hde_jax.engine import polish, programs
+from hde_jax.engine.executors import Saved
 from hde_jax.engine.external import Evaluations, HostObjective
 from hde_jax.engine.fingerprint import describe_algorithm, digest
+from hde_jax.engine.functions import Noisy, thaw
 from hde_jax.engine.history import respaced
 from hde_jax.engine.job import Job
 from hde_jax.engine.objective import Objective
@@ -40,7 +43,7 @@ class Checkpoint:
         # Taken now: a function that logs its calls has another digest once it has run.
         self._objective = _objective_identity(job)
 
-    def save(self, runs: Run) -> None:
+    def save(self, runs: Run, pending: np.ndarray) -> None:
         if jax.process_index() == 0 or self._job.any_mesh is None:
             setup = self._job.setup
             limits = [repr(limit.item()) for limit in (setup.budget, setup.target, setup.xtol)]
@@ -49,9 +52,9 @@ class Checkpoint:
                 "objective": self._objective,
                 "limits": dict(zip(("max_evals", "target", "xtol"), limits, strict=True)),
             }
-            FORMAT.write(self._path, header, _by_name(runs))
+            FORMAT.write(self._path, header, _by_name(runs) | {"pending": pending})
 
-    def load(self) -> Run | None:
+    def load(self) -> Saved | None:
         """The saved runs, or None if there is no file yet."""
         if not self._path.exists():
             return None
@@ -63,35 +66,47 @@ class Checkpoint:
         indices = np.arange(job.run_count, dtype=np.int32)
         template = jax.eval_shape(programs.start, job.setup, job.seed, job.x0, indices)
         expected = _by_name(template)
+        pending = arrays.pop("pending", np.zeros(0))
         if _signature(arrays) != _signature(expected):
             raise self._mismatch("its arrays do not fit these settings")
         runs: Run = jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
         if not self._is_same_objective(header["objective"], runs):
             raise self._mismatch("its objective, args or constraints give other values")
-        return self._under_current_limits(runs, header["limits"])
+        return self._under_current_limits(Saved(runs, pending), header["limits"])
 
-    def _is_same_objective(self, saved: Any, runs: Run) -> bool:
-        job = self._job
-        tolerance = float(np.finfo(job.setup.space.dtype).eps) * 1e3
-        if isinstance(job.objective, Objective):
-            then, now = (np.array(v["probes"], float) for v in (saved, self._objective))
-        elif saved == self._objective or not runs.nfev[0]:
+    def _is_same_objective(self, saved: dict[str, Any], runs: Run) -> bool:
+        """Code or data may have changed harmlessly, so what decides is the values they give."""
+        if saved["digest"] == self._objective["digest"] or not runs.nfev[0]:
             return True
-        else:
-            # The code or its data changed, perhaps harmlessly: ask it about a known point.
-            now = _host_value(job.objective, np.asarray(runs.best_point[:1]), job.setup.sign)
-            then = np.array([field[0] for field in runs.best_fitness[:2] if field is not None])
-        return bool(np.allclose(then, now, rtol=tolerance, atol=0, equal_nan=True))
+        setup, objective = self._job.setup, self._job.objective
+        tolerance = 1e3 * float(np.finfo(setup.space.dtype).eps)
+        then, now = (np.array(identity["probes"], float) for identity in (saved, self._objective))
+        if not np.allclose(then, now, rtol=tolerance, atol=0, equal_nan=True):
+            return False
+        if isinstance(thaw(getattr(objective.fun, "fun", objective.fun)), Noisy):
+            return True
 
-    def _under_current_limits(self, runs: Run, limits: dict[str, str]) -> Run:
+        point = np.asarray(runs.best_point[:1])
+        best = np.array([field[0] for field in runs.best_fitness[:2] if field is not None])
+        again = _fitness_at(objective, point, setup.sign)
+        cancellation = tolerance * np.nan_to_num(np.abs(now)).max(initial=0).clip(max=0.1)
+        if np.allclose(best, again, rtol=tolerance, atol=cancellation):
+            return True
+        is_noisy = not np.array_equal(again, _fitness_at(objective, point, setup.sign))
+        if is_noisy:
+            message = f"Resuming {self._path}: the objective is noisy, so it could not be verified."
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
+        return is_noisy
+
+    def _under_current_limits(self, saved: Saved, limits: dict[str, str]) -> Saved:
         setup = self._job.setup
         budget = int(limits["max_evals"])
         if setup.budget < budget:
             raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
         stops = float(limits["target"]), float(limits["xtol"])
         if setup.budget == budget and stops == (float(setup.target), float(setup.xtol)):
-            return runs
-        return jax.tree.map(np.asarray, _reopened(setup, runs))
+            return saved
+        return Saved(jax.tree.map(np.asarray, _reopened(setup, saved.runs)), np.zeros(0))
 
     def _mismatch(self, reason: str) -> ValueError:
         return ValueError(
@@ -129,16 +144,15 @@ def _settings(job: Job) -> dict[str, Any]:
 
 
 def _objective_identity(job: Job) -> dict[str, Any]:
-    """A traced objective is known by its values at fixed points; a costly one by its content."""
-    objective = job.objective
+    """A hash of code and data and, unless evaluations are costly, the values at fixed points."""
+    objective, probes = job.objective, []
     if isinstance(objective, Objective):
-        probes = _probe(job.setup, dataclasses.replace(objective, mesh=None))
-        return {"probes": [repr(value) for value in np.asarray(probes).ravel().tolist()]}
+        probes = np.ravel(_probe(job.setup, dataclasses.replace(objective, mesh=None))).tolist()
     functions = [
         getattr(objective.fun, "fn", objective.fun),
         *(c.fun for c in objective.constraints),
     ]
-    return {"digest": digest(functions, objective.args)}
+    return {"digest": digest(functions, objective.args), "probes": list(map(repr, probes))}
 
 
 @jax.jit
@@ -148,11 +162,17 @@ def _probe(setup: Setup, objective: Objective) -> jax.Array:
     return jnp.stack(jax.tree.leaves(objective.over(points, random.key_data("noise"))))
 
 
-def _host_value(objective: HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
-    found = Evaluations(np.full(1, np.inf))
-    objective.evaluate(point, lambda: np.zeros((1, 2), np.uint32), found)
-    value = np.where(np.isfinite(found.values), sign * found.values, np.inf)
-    return value if found.violations is None else np.append(value, found.violations)
+def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
+    """The signed value and any violation at one point of shape [1, D]."""
+    keys = np.zeros((1, 2), np.uint32)
+    if isinstance(objective, Objective):
+        found = np.array(jax.tree.leaves(objective.at(point[0], keys[0])), float)
+    else:
+        into = Evaluations(np.full(1, np.inf))
+        objective.evaluate(point, lambda: keys, into)
+        found = np.concatenate(jax.tree.leaves((into.values, into.violations)))
+    found[0] *= sign
+    return np.where(np.isfinite(found), found, np.inf)
 
 
 @jax.jit

@@ -78,6 +78,8 @@ def _limits(name: str, given: Any) -> tuple[Any, Any]:
 def _matrix(name: str, given: Any, space: Space, limit_count: int) -> jax.Array | None:
     if hasattr(given, "fun"):
         return None
+    if hasattr(given, "A") or limit_count > 1:
+        space.layout.check_flat_order(name, "use a NonlinearConstraint")
     if not hasattr(given, "A"):
         if limit_count not in (1, space.dim):
             raise ValueError(f"{name} bounds {limit_count} coordinates. Give it {space.dim}.")

@@ -104,7 +104,7 @@ class _Supervisor:
         self._deadline = time.perf_counter() + seconds
         self._next_save = time.perf_counter() + _SECONDS_BETWEEN_SAVES
         self._generations = 1
-        self._last_reported = -1
+        self._last_nit = -1
         self._is_external = isinstance(job.objective, HostObjective)
         self._every = monitor.callback_every or (1 if self._is_external else None)
 
@@ -155,9 +155,12 @@ class _Supervisor:
 
     def _reason_to_stop(self, result: Result, ended: bool) -> Status:
         nit = int(result.nit.max())
-        is_due = not self._every or (nit % self._every == 0 and nit != self._last_reported)
+        is_polishing = nit == self._last_nit and self._job.setup.polish
+        is_due = (
+            not self._every or is_polishing or (nit % self._every == 0 and nit != self._last_nit)
+        )
+        self._last_nit = nit
         if self._monitor.callback is not None and (is_due or ended):
-            self._last_reported = nit
             if self._monitor.asks_to_stop(snapshot(self._job, self._executor, result)):
                 return Status.STOPPED_BY_CALLBACK
         return Status.TIME_LIMIT if time.perf_counter() >= self._deadline else Status.RUNNING
@@ -178,7 +181,7 @@ class _Supervisor:
     def _save(self) -> None:
         if self._checkpoint is not None:
             started = time.perf_counter()
-            self._checkpoint.save(self._executor.state())
+            self._checkpoint.save(self._executor.state(), self._executor.pending)
             now = time.perf_counter()
             pause = max(_SECONDS_BETWEEN_SAVES, (now - started) / _SHARE_OF_TIME_SAVING)
             self._next_save = now + pause

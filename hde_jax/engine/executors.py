@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -23,8 +23,15 @@ from hde_jax.engine.result import Result
 from hde_jax.engine.run import Batch, Run
 
 
+class Saved(NamedTuple):
+    runs: Run
+    pending: np.ndarray  # the values of the first points of a batch that was cut short
+
+
 class Executor(Protocol):
     """Everything returned is NumPy, with a leading axis of runs."""
+
+    pending: np.ndarray
 
     def advance(self, generations: int, deadline: float) -> None: ...
 
@@ -33,7 +40,7 @@ class Executor(Protocol):
     def state(self, part: Callable[[Run], Any] = ...) -> Any: ...
 
 
-def make_executor(job: Job, indices: np.ndarray, saved: Run | None) -> Executor:
+def make_executor(job: Job, indices: np.ndarray, saved: Saved | None) -> Executor:
     """An executor for the runs numbered `indices`, new or continued from `saved`."""
     kind = HostExecutor if isinstance(job.objective, HostObjective) else CompiledExecutor
     return kind(job, indices, saved)
@@ -92,7 +99,7 @@ def _interrupts_deferred() -> Iterator[None]:
 
 
 class CompiledExecutor:
-    def __init__(self, job: Job, indices: np.ndarray, saved: Run | None) -> None:
+    def __init__(self, job: Job, indices: np.ndarray, saved: Saved | None) -> None:
         assert isinstance(job.objective, Objective)
         self._count, mesh, batch_size = len(indices), job.any_mesh, job.objective.batch_size
         on_cpu = _platform(mesh) == "cpu"
@@ -124,8 +131,9 @@ class CompiledExecutor:
                 self._parts = [compiling.result()(setup, seed, x0, indices[p]) for p in parts]
             else:
                 placed = compiling.result().output_shardings
-                self._parts = [jax.device_put(_rows(saved, part), placed) for part in parts]
+                self._parts = [jax.device_put(_rows(saved.runs, part), placed) for part in parts]
         self._results: list[Result] = []
+        self.pending = np.zeros(0)
 
     def advance(self, generations: int, deadline: float) -> None:
         def advance_part(runs: Run) -> tuple[Run, Result]:
@@ -170,15 +178,17 @@ def _with_settings(fn: Callable[..., Any]) -> Callable[..., Any]:
 class HostExecutor:
     """Asks for the points of all runs at once and evaluates them in Python."""
 
-    def __init__(self, job: Job, indices: np.ndarray, saved: Run | None) -> None:
+    def __init__(self, job: Job, indices: np.ndarray, saved: Saved | None) -> None:
         assert isinstance(job.objective, HostObjective)
         self._objective, self._setup = job.objective, jax.device_put(job.setup)
         self._plan = make_plan(job.setup, len(indices), None, None).on(_platform(None))
         if saved is None:
             self._runs = _start(self._setup, job.seed, job.x0, indices)
         else:
-            self._runs = jax.device_put(saved)
-        self._cut_short: Run | None = None  # includes part of a batch: to report, not to resume
+            self._runs = jax.device_put(saved.runs)
+        self.pending = np.zeros(0) if saved is None else saved.pending
+        self._cut_short: Run | None = None  # includes the pending values: to report, not to resume
+        self._checks_precision = job.setup.space.dtype == np.float32
         self._begin(polishing=False)
 
     def _begin(self, polishing: bool) -> None:
@@ -206,7 +216,8 @@ class HostExecutor:
         batch = self._objective.revised(self._runs, self._batch)
         points = np.asarray(batch.points)
         wanted = np.flatnonzero(np.arange(points.shape[1]) < counts[:, None])
-        evaluations = Evaluations(np.full(len(wanted), np.inf))
+        evaluations = Evaluations(np.full(len(wanted), np.inf), done=len(self.pending))
+        evaluations.values[: evaluations.done] = self.pending
         try:
             self._objective.evaluate(
                 points.reshape(-1, points.shape[2])[wanted],
@@ -219,9 +230,14 @@ class HostExecutor:
                 done = wanted[: evaluations.done]
                 partial = np.bincount(done // points.shape[1], minlength=len(counts))
                 batch = batch._replace(count=jax.device_put(partial.astype(np.int32)))
+                self.pending = evaluations.values[: evaluations.done]
                 self._cut_short, _ = self._exchange(batch, done, evaluations)
             else:
+                self.pending = self.pending[:0]
                 self._runs, self._batch = self._exchange(batch, wanted, evaluations)
+        if self._checks_precision:
+            self._checks_precision = False
+            evaluations.warn_if_lost_in_float32()
         return self._cut_short is None
 
     def _exchange(self, batch: Batch, filled: np.ndarray, given: Evaluations) -> tuple[Run, Batch]:

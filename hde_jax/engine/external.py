@@ -3,9 +3,11 @@
 import dataclasses
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from hde_jax.engine.batching import core_count
@@ -23,6 +25,18 @@ class Evaluations:
     values: np.ndarray
     violations: np.ndarray | None = None
     done: int = 0
+
+    def warn_if_lost_in_float32(self) -> None:
+        distinct = np.unique(self.values[np.isfinite(self.values)])
+        with np.errstate(over="ignore", under="ignore"):
+            rounded = np.unique(distinct.astype(np.float32))
+        if 2 * np.count_nonzero(np.isfinite(rounded)) < len(distinct):
+            warnings.warn(
+                f"The objective's values (such as {distinct[0]}) overflow or tie in float32. Call "
+                "jax.config.update('jax_enable_x64', True) first, or rescale them.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 @dataclasses.dataclass
@@ -46,12 +60,20 @@ class HostObjective:
         self, points: np.ndarray, keys: Any, into: Evaluations, deadline: float = math.inf
     ) -> None:
         """Fills `into`, but starts nothing new after the deadline. `keys()` gives noise keys."""
-        todo = np.arange(len(points))
+        try:
+            self._fill(points, keys, into, deadline)
+        except RuntimeError as error:  # what a generator turns the user's StopIteration into
+            if isinstance(error.__cause__, StopIteration):
+                raise error.__cause__ from None
+            raise
+
+    def _fill(self, points: np.ndarray, keys: Any, into: Evaluations, deadline: float) -> None:
+        todo = np.arange(into.done, len(points))
         if self.constraints:
             into.violations = np.sum(
                 [self._violations(c, points) for c in self.constraints], axis=0
             )
-            todo = todo[self.is_worth_evaluating(into.violations)]
+            todo = todo[self.is_worth_evaluating(into.violations[todo])]
         if isinstance(self.fun, External):
             chunks = self.call("objective", self.fun, self.args, points[todo])
         else:
@@ -138,7 +160,8 @@ def _mapped(
         import loky  # on demand, to keep the package quick to import
 
         processes = _worker_count(external)
-        pool = loky.get_reusable_executor(processes, timeout=60)
+        precision = {"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))}
+        pool = loky.get_reusable_executor(processes, timeout=60, env=precision)
         try:
             yield from pool.map(call, inputs, chunksize=math.ceil(count / (4 * processes)))
         except BaseException:  # nobody will read what the workers are still computing

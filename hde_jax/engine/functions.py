@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from hde_jax import checks
+from hde_jax.engine.fingerprint import digest
+from hde_jax.engine.layout import with_records, without_records
 
 
 @jax.tree_util.register_dataclass
@@ -49,13 +51,16 @@ class External:
 
 
 class _Fixed:
-    """A leaf that is compiled in: compared by value where it can be, else by identity."""
+    """A leaf that is compiled in. Data is compared by content, so that it cannot go stale."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        if not callable(value):
+            self._identity: Any = type(value), digest(value)
+            return
         try:
             hash(value)
-            self._identity: Any = (type(value), value)
+            self._identity = type(value), value
         except TypeError:
             self._identity = id(value)
 
@@ -80,18 +85,21 @@ def freeze(tree: Any) -> Any:
 
     def frozen(leaf: Any) -> Any:
         if isinstance(leaf, np.ma.MaskedArray) or not _is_data(leaf):
-            is_table = hasattr(leaf, "to_numpy")  # pandas: compiled in, it would go stale
+            is_table = hasattr(leaf, "to_numpy")  # pandas
             return frozen(leaf.to_numpy(copy=True)) if is_table else _Fixed(leaf)
         return leaf
 
-    return jax.tree.map(frozen, tree)
+    return jax.tree.map(frozen, with_records(tree, is_leaf=None))
 
 
 def thaw(tree: Any) -> Any:
     def is_fixed(node: Any) -> bool:
         return isinstance(node, _Fixed)
 
-    return jax.tree.map(lambda leaf: leaf.value if is_fixed(leaf) else leaf, tree, is_leaf=is_fixed)
+    plain = jax.tree.map(
+        lambda leaf: leaf.value if is_fixed(leaf) else leaf, tree, is_leaf=is_fixed
+    )
+    return without_records(plain)
 
 
 _UNTRACEABLE = (
@@ -106,8 +114,14 @@ def _is_tracing_error(error: BaseException | None) -> bool:
     if error is None:
         return False
     writes_in_place = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+    slices_by_arg = isinstance(error, IndexError) and "static" in str(error)
     cause = error.__cause__ or error.__context__  # NumPy wraps some in a ValueError
-    return isinstance(error, _UNTRACEABLE) or writes_in_place or _is_tracing_error(cause)
+    return (
+        isinstance(error, _UNTRACEABLE)
+        or writes_in_place
+        or slices_by_arg
+        or _is_tracing_error(cause)
+    )
 
 
 def call_traced(role: str, fn: Callable[..., Any], *arguments: Any) -> Any:
@@ -120,7 +134,8 @@ def call_traced(role: str, fn: Callable[..., Any], *arguments: Any) -> Any:
         raise TypeError(
             f"The {role} cannot be traced by JAX: it uses NumPy, `if` or the like on x or args. "
             f"Pass hde_jax.External({name if name.isidentifier() else 'fun'}) in its place to run "
-            "it in Python, or write it with jax.numpy and jnp.where."
+            "it in Python, or write it with jax.numpy and jnp.where. Numbers in args are traced "
+            "too: bind a size or an index with a closure or functools.partial."
         ) from error
 
 

@@ -25,35 +25,41 @@ class _Record:
     kind: type = dataclasses.field(metadata={"static": True})
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     """Plain lists and tuples of numbers are arrays, not containers of scalars."""
     if type(node) not in (list, tuple):
         return False
     return all(
-        np.isscalar(item) or getattr(item, "ndim", 1) == 0 or _is_numbers(item) for item in node
+        np.isscalar(item) or getattr(item, "ndim", 1) == 0 or is_numbers(item) for item in node
     )
 
 
-def _with_records(tree: Any) -> Any:
+def with_records(tree: Any, is_leaf: Any = is_numbers) -> Any:
     def convert(leaf: Any) -> Any:
-        if not dataclasses.is_dataclass(leaf):
+        if not dataclasses.is_dataclass(leaf) or callable(leaf):
             return leaf
         fields = {field.name: getattr(leaf, field.name) for field in dataclasses.fields(leaf)}
-        return _Record(_with_records(fields), type(leaf))
+        return _Record(with_records(fields, is_leaf), type(leaf))
 
-    return jax.tree.map(convert, tree, is_leaf=_is_numbers)
+    return jax.tree.map(convert, tree, is_leaf=is_leaf)
 
 
-def _without_records(tree: Any) -> Any:
+def without_records(tree: Any) -> Any:
     def convert(node: Any) -> Any:
         if not isinstance(node, _Record):
             return node
         instance: Any = object.__new__(node.kind)  # __post_init__ may not expect traced values
-        for name, value in _without_records(node.fields).items():
+        for name, value in without_records(node.fields).items():
             object.__setattr__(instance, name, value)
         return instance
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _Record))
+
+
+def _has_unsorted_keys(tree: Any) -> bool:
+    nodes = jax.tree.leaves(with_records(tree), is_leaf=lambda node: type(node) is dict)
+    dicts = [node for node in nodes if type(node) is dict]
+    return any(list(d) != sorted(d) or _has_unsorted_keys(list(d.values())) for d in dicts)
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -72,10 +78,11 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     paths: tuple[str, ...]
+    is_reordered: bool = dataclasses.field(default=False, compare=False)
 
     @classmethod
     def of(cls, lower: Any, upper: Any) -> "Layout":
-        entries, structure = jax.tree.flatten_with_path(_with_records(lower), is_leaf=_is_numbers)
+        entries, structure = jax.tree.flatten_with_path(with_records(lower), is_leaf=is_numbers)
         paths = tuple(jax.tree_util.keystr(path).replace(".fields", "") for path, _ in entries)
         bare = cls(structure, (), paths)
         shapes = []
@@ -88,7 +95,7 @@ class Layout:
                     f"bounds for x{path}: lower has shape {low.shape} and upper {high.shape}. "
                     "Give both the same shape."
                 ) from None
-        return cls(structure, tuple(shapes), paths)
+        return cls(structure, tuple(shapes), paths, _has_unsorted_keys(lower))
 
     @property
     def dim(self) -> int:
@@ -97,6 +104,14 @@ class Layout:
     @property
     def is_vector(self) -> bool:
         return self.paths == ("",) and len(self.shapes[0]) == 1
+
+    def check_flat_order(self, name: str, remedy: str) -> None:
+        """For an argument that lists the coordinates by position."""
+        if self.is_reordered:
+            raise ValueError(
+                f"{name} goes by position, but JAX sorts the bounds' keys: "
+                f"{', '.join(self.paths)}. Write the bounds in that order, or {remedy}."
+            )
 
     def coordinate(self, index: int) -> str:
         """How a user would write a flat coordinate, such as `x['weights'][0, 2]`."""
@@ -109,7 +124,7 @@ class Layout:
 
     def leaves(self, name: str, tree: Any) -> list[Any]:
         try:
-            leaves = self.structure.flatten_up_to(_with_records(tree))
+            leaves = self.structure.flatten_up_to(with_records(tree))
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name}={tree!r} does not match the bounds. Give it their structure: "
@@ -148,7 +163,7 @@ class Layout:
             stop = start + math.prod(shape)
             leaves.append(points[..., start:stop].reshape(points.shape[:-1] + shape))
             start = stop
-        return _without_records(self.structure.unflatten(leaves))
+        return without_records(self.structure.unflatten(leaves))
 
     def _shape_error(self, name: str, leaves: list[Any]) -> ValueError:
         found = ", ".join(str(leaf.shape) for leaf in leaves)

@@ -59,7 +59,6 @@ def _generation(setup: Setup, objective: Objective, width: int, run: Run) -> Run
 
 def _polish_step(setup: Setup, objective: Objective, run: Run) -> Run:
     batch = steps.ask_polish(setup, run, differences=False)
-    differentiate = jax.value_and_grad(objective.at, has_aux=True)
-    evaluated, gradient = differentiate(batch.points[0], batch.keys[0])
+    evaluated, gradient = objective.with_gradient(batch.points[0], batch.keys[0])
     evaluated = jax.tree.map(lambda scalar: scalar[None], evaluated)
     return steps.tell_polish(setup, run, batch, evaluated, gradient)

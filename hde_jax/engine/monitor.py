@@ -80,6 +80,7 @@ class Monitor:
     def asks_to_stop(self, seen: Snapshot) -> bool:
         assert self.callback is not None
         try:
-            return bool(np.all(self.callback(seen)))
+            verdict = self.callback(seen)
+            return bool(np.size(verdict) and np.all(verdict))
         except StopIteration:
             return True

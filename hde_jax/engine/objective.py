@@ -32,6 +32,19 @@ class Objective:
         """The value and, with constraints, the violation of one point."""
         return _evaluate_point(self._essentials(), point, key)
 
+    def with_gradient(self, point: Array, key: Array) -> tuple[tuple[Array, Array | None], Array]:
+        try:
+            return jax.value_and_grad(self.at, has_aux=True)(point, key)
+        except (ValueError, NotImplementedError):
+            pass  # a while_loop, for one, has only forward-mode derivatives
+        try:
+            return self.at(point, key), jax.jacfwd(lambda x: self.at(x, key)[0])(point)
+        except (ValueError, NotImplementedError) as error:
+            raise TypeError(
+                "polish=True needs a gradient, and JAX cannot differentiate the objective. Turn "
+                "it off, or wrap the objective in hde_jax.External to use differences."
+            ) from error
+
     def check(self, dtype: Any) -> None:
         """Traces the user's functions, so that their faults show before anything compiles."""
         point = jax.ShapeDtypeStruct((self.layout.dim,), dtype)

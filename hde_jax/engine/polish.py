@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax.engine.layout import array_module
 from hde_jax.engine.space import Space
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.randomness import Stream
@@ -52,7 +53,7 @@ class Polish(NamedTuple):
 
 def reserved_evaluations(budget: Array) -> Array:
     """What the search leaves to the polish."""
-    return jnp.minimum(budget // 5, 20_000)
+    return array_module(budget).minimum(budget // 5, 20_000)
 
 
 def _new_line_search(dtype: jnp.dtype) -> LineSearch:

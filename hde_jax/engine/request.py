@@ -56,7 +56,7 @@ def make_setup(
         xtol=_scalar(checks.number("xtol", xtol, 0, 1), space.dtype),
         sign=sign,
         history_samples=_history_samples(history),
-        polish=checks.flag("polish", polish),
+        polish=checks.flag("polish", polish) and not _is_all_integer(space),
         constrained=bool(made),
         has_equality=has_equality,
     )
@@ -154,6 +154,10 @@ def _target(target: Any, sign: int, space: Space) -> Any:
     return _scalar(sign * checks.number("target", target, -largest, largest), space.dtype)
 
 
+def _is_all_integer(space: Space) -> bool:
+    return isinstance(space.integer, np.ndarray) and bool(space.integer.all())
+
+
 def _history_samples(history: Any) -> int:
     if isinstance(history, bool | np.bool_):
         return HISTORY_SAMPLES if history else 0
@@ -161,12 +165,13 @@ def _history_samples(history: Any) -> int:
 
 
 def _check_room_for_x0(setup: Setup, count: int) -> None:
-    limits: dict[str, Any] = {
-        "population_size": setup.algorithm.capacity(setup.space.dim),
-        "max_evals": setup.budget,
-    }
-    for name, limit in limits.items():
-        if not checks.is_traced(limit) and count > limit:
-            raise ValueError(
-                f"x0 holds {count} points, more than {name}={limit}. Pass fewer or raise {name}."
-            )
+    capacity, budget = setup.algorithm.capacity(setup.space.dim), setup.search_budget
+    if count > capacity:
+        raise ValueError(
+            f"x0 holds {count} points, more than population_size={capacity}. Pass fewer or raise it."
+        )
+    if not checks.is_traced(budget) and count > budget:
+        raise ValueError(
+            f"x0 holds {count} points, and max_evals={setup.budget} leaves the search only "
+            f"{budget} evaluations. Pass fewer or raise it."
+        )

@@ -50,8 +50,9 @@ class Setup:
 
     @property
     def search_budget(self) -> Array:
-        reserve = polish.reserved_evaluations(self.budget) if self.polish else 0
-        return self.budget - reserve
+        return (
+            self.budget - polish.reserved_evaluations(self.budget) if self.polish else self.budget
+        )
 
 
 class Run(NamedTuple):
@@ -85,7 +86,9 @@ def start(setup: Setup, seed: Array, x0: Array | None, index: Array) -> Run:
     zero = jnp.zeros((), int)
     random = Stream.of(key, -1, jnp.arange(capacity, dtype=jnp.int32))
     given = jnp.int32(0 if x0 is None else len(x0))
-    turn = Turn(0, given, random, space.lower, space.upper, zero, zero, setup.search_budget)
+    turn = Turn(
+        0, given, random, space.lower, space.upper, zero, zero, setup.search_budget, setup.xtol
+    )
     population = uniform_points(random, "population", space.lower, space.upper)
     if x0 is not None:
         population = population.at[: x0.shape[0]].set(x0)
@@ -120,7 +123,7 @@ def turn_of(setup: Setup, run: Run, width: int, first: Array | int = 0) -> Turn:
     count = jnp.where(is_searching(run), jnp.minimum(wanted, affordable), 0)
     random = Stream.of(run.key, run.generation, first + jnp.arange(width, dtype=jnp.int32))
     box = setup.space.lower, setup.space.upper
-    return Turn(first, count, random, *box, run.generation, run.nfev, budget)
+    return Turn(first, count, random, *box, run.generation, run.nfev, budget, setup.xtol)
 
 
 def ask(setup: Setup, run: Run, turn: Turn) -> Batch:
@@ -218,7 +221,9 @@ def status_of(setup: Setup, run: Run) -> Array:
     nothing_finite = jnp.isinf(run.best_fitness.value)
     if setup.constrained:
         nothing_finite &= jnp.isinf(_violation(run))
-    patience = jnp.maximum(setup.budget // 10, 2 * run.search.size.astype(int))
+    patience = jnp.minimum(setup.budget // 10, 10_000 * setup.space.dim)
+    patience = jnp.maximum(patience, 2 * run.search.size.astype(int))
+    nothing_finite &= setup.algorithm.gives_up
     converged = _has_collapsed(setup, run.search) | setup.algorithm.converged(run.search)
     status = _code(run.nfev >= setup.search_budget, Status.BUDGET_SPENT, Status.RUNNING)
     status = _code(converged, Status.CONVERGED, status)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hde_jax.engine.layout import Layout, array_module, real_array
+from hde_jax.engine.layout import Layout, array_module, is_numbers, real_array
 
 
 @jax.tree_util.register_dataclass
@@ -119,9 +119,12 @@ def _pair(coordinate: str, pair: Any, scalars: bool = False) -> tuple[Any, Any]:
 
 
 def _integer_mask(layout: Layout, integrality: Any) -> Any:
-    is_flat = np.isscalar(integrality) or getattr(integrality, "shape", None) == (layout.dim,)
-    if is_flat:
+    is_list = is_numbers(integrality) and len(integrality) == len(jax.tree.leaves(integrality))
+    if np.isscalar(integrality):
         flags = real_array("integrality", integrality) * np.ones(layout.dim)
+    elif (is_list or getattr(integrality, "ndim", 0) == 1) and len(integrality) == layout.dim:
+        layout.check_flat_order("integrality", "give it their structure")
+        flags = real_array("integrality", integrality)
     else:
         flags = layout.flatten("integrality", integrality)
     if array_module(flags) is not np:

@@ -11,6 +11,8 @@ from hde_jax.algorithms.pool import vary_by
 class DitheredDE(DE):
     """Each generation draws its scale factor from `F` to `largest_F`."""
 
+    gives_up = False  # SciPy's users return inf as a penalty
+
     largest_F: Number = 1.0
     tol: Number = 0.01
     atol: Number = 0.0

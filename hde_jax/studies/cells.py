@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.engine.fingerprint import describe_algorithm, digest
-from hde_jax.engine.functions import External
+from hde_jax.engine.functions import External, Noisy, call_traced
 from hde_jax.engine.request import make_job
 from hde_jax.engine.result import Status
 from hde_jax.optimize import minimize
@@ -17,6 +18,17 @@ from hde_jax.storage import FileFormat
 
 _FORMAT = FileFormat("hde-jax study cell", 1)
 SAMPLES = 101
+
+
+def _recompiled_on_change(fun: Any, constraints: Any) -> Any:
+    """Or a program with an old value of some global compiled in would fill a new cell."""
+    if isinstance(fun, Noisy):
+        return Noisy(_recompiled_on_change(fun.fn, constraints))
+    return Partial(_call, digest(fun, constraints), fun)
+
+
+def _call(version: str, fun: Any, *arguments: Any) -> Any:
+    return call_traced("objective", fun, *arguments)
 
 
 @dataclasses.dataclass
@@ -32,6 +44,8 @@ class Cell:
     def __post_init__(self) -> None:
         problem = self.problem
         fun, args = shared_form(problem)
+        if fun is problem.fun and not isinstance(fun, External):
+            fun = _recompiled_on_change(fun, problem.constraints)
         self._arguments = {
             "fun": fun,
             "args": args,

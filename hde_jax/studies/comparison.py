@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -73,6 +74,13 @@ def compare(
         floor=_FLOORS[cells[0].settings["dtype"]] if floor is None else floor,
         settings=[[cell.settings for cell in row] for row in grid],
     )
+    for label, errors in zip(listed, study.errors, strict=True):
+        if (errors < -study.floor).any():
+            warnings.warn(
+                f"Runs on {label!r} ended below its optimum of {listed[label].optimum}, which "
+                "counts as success. Give the Problem its true optimum; ranks are not affected.",
+                stacklevel=2,
+            )
     if folder is not None:
         study.save(Path(folder, FILE_NAME))
     return study
@@ -99,8 +107,10 @@ def _label(algorithm: Algorithm) -> str:
 
 
 def _labelled_problems(problems: Any, dim: int | None) -> dict[str, Problem]:
-    listed = []
-    for problem in [problems] if isinstance(problems, str | Problem) else problems:
+    given, listed = [problems] if isinstance(problems, str | Problem) else list(problems), []
+    if dim is not None and not any(isinstance(problem, str) for problem in given):
+        raise ValueError(f"dim={dim} applies to problems given by name, and none is. Leave it out.")
+    for problem in given:
         if not isinstance(problem, str | Problem):
             raise TypeError(
                 f"problems holds {problem!r}. Pass names, or objects made by "
