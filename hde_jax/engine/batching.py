@@ -65,18 +65,19 @@ def make_mesh(devices: Any) -> Mesh:
 
 
 def make_plan(
-    setup: Setup, runs: int, batch_size: int | None, mesh: Mesh | None, threads: int = 1
+    setup: Setup, runs: int, batch_size: int | None, mesh: Mesh | None, threads: int | None = None
 ) -> Plan:
+    """With `threads`, the caller runs parts side by side; without, all runs are one part."""
     width, dim = setup.widths[0], setup.space.dim
     population = setup.algorithm.capacity(dim) * dim
-    lanes = threads if mesh is None else mesh.size
+    lanes = (threads or 1) if mesh is None else mesh.size
     share = math.ceil(runs / lanes)
-    allowed = share if batch_size is None else batch_size // (width * threads)
+    allowed = share if batch_size is None else batch_size // (width * (threads or 1))
     in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
-    if threads > 1:
+    if threads:
         share = _even_split(share, _PART_POPULATION // population)
     cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
-    if threads > 1:
+    if threads:
         share += -share % cpu_tile
     return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
 

@@ -24,7 +24,7 @@ from hde_jax.engine.monitor import Monitor, snapshot
 from hde_jax.engine.result import Result, Status
 from hde_jax.engine.run import Run
 
-_CHUNK_SECONDS = 0.4  # bounds the wait after Ctrl-C
+_CHUNK_SECONDS = 0.6  # bounds the wait after Ctrl-C
 _CHUNK_GROWTH = 64
 _CALLBACKS_PER_RUN = 16
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -160,9 +160,9 @@ class _Supervisor:
             not self._every or is_polishing or (nit % self._every == 0 and nit != self._last_nit)
         )
         self._last_nit = nit
-        if self._monitor.callback is not None and (is_due or ended):
-            if self._monitor.asks_to_stop(snapshot(self._job, self._executor, result)):
-                return Status.STOPPED_BY_CALLBACK
+        calls = self._monitor.callback is not None and (is_due or ended)
+        if calls and self._monitor.asks_to_stop(snapshot(self._job, self._executor, result)):
+            return Status.STOPPED_BY_CALLBACK
         return Status.TIME_LIMIT if time.perf_counter() >= self._deadline else Status.RUNNING
 
     def _agreed(self, stop: Status, save: bool) -> tuple[Status, bool]:

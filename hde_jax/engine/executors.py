@@ -103,12 +103,12 @@ class CompiledExecutor:
         assert isinstance(job.objective, Objective)
         self._count, mesh, batch_size = len(indices), job.any_mesh, job.objective.batch_size
         on_cpu = _platform(mesh) == "cpu"
-        self._threads = min(core_count(), self._count) if on_cpu and mesh is None else 1
+        in_parts = on_cpu and mesh is None
+        self._threads = min(core_count(), self._count) if in_parts else 1
         if batch_size is not None:
             self._threads = max(1, min(self._threads, batch_size // job.setup.widths[0]))
-        plan = make_plan(job.setup, self._count, batch_size, job.mesh, self._threads).on(
-            _platform(mesh)
-        )
+        threads = self._threads if in_parts else None
+        plan = make_plan(job.setup, self._count, batch_size, job.mesh, threads).on(_platform(mesh))
         spread = self._threads > 1 or mesh is not None
         start, advance = _jitted(on_cpu, spread, mesh, job.mesh is not None)
 

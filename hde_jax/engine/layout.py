@@ -56,10 +56,13 @@ def without_records(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _Record))
 
 
-def _has_unsorted_keys(tree: Any) -> bool:
-    nodes = jax.tree.leaves(with_records(tree), is_leaf=lambda node: type(node) is dict)
-    dicts = [node for node in nodes if type(node) is dict]
-    return any(list(d) != sorted(d) or _has_unsorted_keys(list(d.values())) for d in dicts)
+def _has_unsorted_keys(node: Any) -> bool:
+    if type(node) is dict and list(node) != sorted(node):
+        return True
+    if dataclasses.is_dataclass(node):
+        node = [getattr(node, field.name) for field in dataclasses.fields(node)]
+    children = node.values() if isinstance(node, dict) else node
+    return isinstance(node, dict | list | tuple) and any(map(_has_unsorted_keys, children))
 
 
 def real_array(name: str, value: Any) -> Any:

@@ -168,7 +168,8 @@ def _check_room_for_x0(setup: Setup, count: int) -> None:
     capacity, budget = setup.algorithm.capacity(setup.space.dim), setup.search_budget
     if count > capacity:
         raise ValueError(
-            f"x0 holds {count} points, more than population_size={capacity}. Pass fewer or raise it."
+            f"x0 holds {count} points, more than population_size={capacity}. "
+            "Pass fewer or raise it."
         )
     if not checks.is_traced(budget) and count > budget:
         raise ValueError(
