@@ -6,6 +6,7 @@ the worst.
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -88,15 +89,14 @@ class PBestAlgorithm(Algorithm):
     def finish(self, state: State, turn: Turn) -> State:
         order = ranking(turn.take(state.fitness))
         size = self.next_size(state, turn)
-        survivors = rows(state.population, order), state.fitness.at(order)
-        population, fitness = turn.put(
+        population, fitness = jax.tree.map(
+            lambda array: lax.dynamic_update_slice_in_dim(array, rows(array, order), 0, axis=0),
             (state.population, state.fitness),
-            (survivors[0], survivors[1].worst_unless(turn.members < size)),
-            jnp.ones(turn.width, bool),
         )
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
         memory = state.memory._replace(archived=archived)
-        return State(population, fitness, jnp.int32(0), size, memory)
+        state = State(population, fitness, jnp.int32(0), size, memory)
+        return state._replace(fitness=fitness.worst_unless(state.in_use))
 
     def _archive_size(self, size: Array) -> Array:
         return jnp.round(self.archive_rate * size.astype(jnp.float32)).astype(jnp.int32)

@@ -46,6 +46,11 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def platform_of(mesh: Mesh | None) -> str:
+    device = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def make_mesh(devices: Any) -> Mesh:
     available = jax.devices()
     if not isinstance(devices, list | tuple | np.ndarray | jax.Device):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hde_jax.engine import polish, programs
-from hde_jax.engine.executors import Saved
+from hde_jax.engine.executor import Saved
 from hde_jax.engine.external import Evaluations, HostObjective
 from hde_jax.engine.fingerprint import describe_algorithm, digest
 from hde_jax.engine.functions import Noisy, thaw

@@ -16,8 +16,10 @@ import jax
 import numpy as np
 
 from hde_jax.engine.checkpoint import Checkpoint
-from hde_jax.engine.executors import Executor, make_executor
+from hde_jax.engine.compiled_executor import CompiledExecutor
+from hde_jax.engine.executor import Executor
 from hde_jax.engine.external import HostObjective
+from hde_jax.engine.host_executor import HostExecutor
 from hde_jax.engine.job import Job
 from hde_jax.engine.memory import runs_that_fit
 from hde_jax.engine.monitor import Monitor, snapshot
@@ -43,11 +45,12 @@ def run_job(job: Job, monitor: Monitor, final_state: list[Run] | None = None) ->
     checkpoint = None if monitor.checkpoint is None else Checkpoint(monitor.checkpoint, job)
     saved = checkpoint.load() if checkpoint else None
     waves = np.array_split(np.arange(runs, dtype=np.int32), math.ceil(runs / at_once))
+    kind = HostExecutor if isinstance(job.objective, HostObjective) else CompiledExecutor
     results: list[Result] = []
     stop = Status.RUNNING
     with _progress_bar(job, monitor) as show:
         for wave in waves:
-            executor = make_executor(job, wave, saved)
+            executor: Executor = kind(job, wave, saved)
             if stop != Status.INTERRUPTED:
                 seconds = math.inf if monitor.max_time is None else monitor.max_time / len(waves)
                 stop = _Supervisor(job, monitor, executor, checkpoint, seconds).run(

@@ -52,8 +52,12 @@ class HostObjective:
     def is_worth_evaluating(self, violations: np.ndarray) -> np.ndarray:
         return np.ones(len(violations), bool)
 
+    @property
+    def revises_trials(self) -> bool:
+        return False
+
     def revised(self, runs: Run, batch: Batch) -> Batch:
-        """A chance to replace the algorithm's trials before they are evaluated."""
+        """If `revises_trials`, the batch with other trials than the algorithm's."""
         return batch
 
     def evaluate(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from hde_jax import checks
-from hde_jax.engine.executors import Executor
+from hde_jax.engine.executor import Executor
 from hde_jax.engine.job import Job
 from hde_jax.engine.result import Result
 

@@ -10,6 +10,7 @@ from hde_jax.engine import loop, polish, stepping
 from hde_jax.engine import run as steps
 from hde_jax.engine.batching import Plan, over_runs
 from hde_jax.engine.objective import Objective
+from hde_jax.engine.packing import Packed, pack, unpack
 from hde_jax.engine.result import Result
 from hde_jax.engine.run import Batch, Evaluated, Run, Setup
 
@@ -45,9 +46,12 @@ def solve(plan: Plan, setup: Setup, objective: Objective, seed: Array, x0: Array
 
 @partial(jax.jit, static_argnums=(0, 1))
 def exchange(
-    plan: Plan, polishing: bool, setup: Setup, runs: Run, batch: Batch, evaluated: Evaluated
-) -> tuple[Run, Batch]:
-    """Takes in the values of one batch and hands out the next, in one call from Python."""
+    plan: Plan, polishing: bool, setup: Packed, carried: Packed, evaluated: Evaluated
+) -> tuple[Packed, Array, Array]:
+    """Takes in the values of one batch and hands out the next, in one call from Python.
+
+    `carried` is the runs with their batch. The batch's points and counts also come out unpacked.
+    """
 
     def one(setup: Setup, given: tuple[Run, Batch, Evaluated]) -> tuple[Run, Batch]:
         run, batch, evaluated = given
@@ -58,7 +62,8 @@ def exchange(
             run = stepping.tell(setup, run, batch, evaluated)
         return run, _ask(polishing, setup, run)
 
-    return over_runs(plan, one, setup, (runs, batch, evaluated))
+    runs, batch = over_runs(plan, one, unpack(setup), (*unpack(carried), evaluated))
+    return pack((runs, batch), jnp), batch.points, batch.count
 
 
 @partial(jax.jit, static_argnums=0)
@@ -71,5 +76,7 @@ def _ask(polishing: bool, setup: Setup, run: Run) -> Batch:
 
 
 @jax.jit
-def host_results(setup: Setup, runs: Run) -> Result:
-    return jax.vmap(partial(steps.result_of, setup, polish_cost=1 + setup.space.dim))(runs)
+def host_results(packed_setup: Packed, carried: Packed) -> Packed:
+    setup, (runs, _) = unpack(packed_setup), unpack(carried)
+    result_of = partial(steps.result_of, setup, polish_cost=1 + setup.space.dim)
+    return pack(jax.vmap(result_of)(runs), jnp)

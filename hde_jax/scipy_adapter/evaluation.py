@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from hde_jax.engine.external import HostObjective
@@ -77,8 +76,12 @@ class ScipyObjective(HostObjective):
             self.calls += role == "objective"
             yield chunk
 
+    @property
+    def revises_trials(self) -> bool:
+        return self.strategy is not None
+
     def revised(self, runs: Run, batch: Batch) -> Batch:
-        if self.strategy is None or not np.asarray(runs.generation)[0]:
+        if runs.generation[0] == 0:
             return batch
         fields = runs.search.population, runs.search.best, runs.cursor
         population, best, first = (np.asarray(field)[0] for field in fields)
@@ -88,8 +91,7 @@ class ScipyObjective(HostObjective):
         lower, upper = self.space.lower, self.space.upper
         inside = (trials >= lower) & (trials <= upper)
         trials = np.where(inside, trials, self.rng.uniform(lower, upper, trials.shape))[None]
-        points, trials = jax.device_put((self.space.rounded(trials, np), trials))
-        return batch._replace(points=points, trials=trials)
+        return batch._replace(points=self.space.rounded(trials, np), trials=trials)
 
     def _trial(self, candidate: int, population: np.ndarray) -> np.ndarray:
         assert self.strategy is not None

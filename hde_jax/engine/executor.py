@@ -1,0 +1,26 @@
+"""What the driver needs of whatever holds a set of runs and advances it by a chunk."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hde_jax.engine.result import Result
+from hde_jax.engine.run import Run
+
+
+class Saved(NamedTuple):
+    runs: Run
+    pending: np.ndarray  # the values of the first points of a batch that was cut short
+
+
+class Executor(Protocol):
+    """Everything returned is NumPy, with a leading axis of runs."""
+
+    pending: np.ndarray
+
+    def advance(self, generations: int, deadline: float) -> None: ...
+
+    def result(self) -> Result: ...
+
+    def state(self, part: Callable[[Run], Any] | None = None) -> Any: ...
