@@ -21,6 +21,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    """Most tests spend their time compiling, so only the long-running ones get optimised code."""
+    is_long = request.path.stem in ("test_agreement", "test_adaptive", "test_constraints")
+    jax.config.update("jax_disable_most_optimizations", not is_long)
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

@@ -45,7 +45,7 @@ def test_few_points_are_evaluated_that_do_not_count(name, allowed):
 
     result = hde.minimize(counted, [(-5, 5)] * 10, algorithm=name, max_evals=20_000)
     jax.effects_barrier()
-    assert result.nfev <= sum(batches) <= allowed * result.nfev
+    assert result.nfev <= sum(batches) <= allowed * int(result.nfev)
 
 
 def test_lshade_shrinks_linearly_and_drops_the_worst():

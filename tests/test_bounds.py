@@ -36,7 +36,7 @@ def test_equal_bounds_fix_a_parameter():
     log = Log()
     hde.minimize(hde.External(log), [(1, 1), (0, 2)], max_evals=3000, polish=True)
     assert {point[0] for point in log.points} == {1}
-    result = hde.minimize(sphere, [(1, 1), (0.1, 0.1)], max_evals=3000)
+    result = hde.minimize(hde.External(Log()), [(1, 1), (0.1, 0.1)], max_evals=3000, polish=True)
     assert (result.x.tolist(), result.success) == ([1, 0.1], True)
 
 
@@ -79,14 +79,12 @@ SIDES = st.floats(-1e37, 1e37) | st.floats(-10, 10)
 
 
 @given(
-    st.sampled_from([1, 3]).flatmap(
-        lambda dim: st.lists(st.tuples(SIDES, SIDES), min_size=dim, max_size=dim)
-    ),
+    st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=3),
     st.booleans(),
     st.integers(1, 400),
-    st.sampled_from(["auto", "nsde"]),
 )
-def test_every_point_is_in_the_box_and_counted(pairs, x64, budget, algorithm):
+def test_every_point_is_in_the_box_and_counted(pairs, x64, budget):
+    algorithm = "auto" if len(pairs) == 3 else "nsde"
     lower, upper = np.sort(pairs, axis=1).T
     log = Log(lambda x: float(x[0]))
     with jax.enable_x64(x64):

@@ -136,7 +136,7 @@ driver._SECONDS_BETWEEN_SAVES, driver._SHARE_OF_TIME_SAVING = 0, 1e9  # kills la
 def report(seen):
     if sys.argv[2] == "slow": print(seen.nit[0], flush=True); time.sleep(0.002)
 p = hde.problems.get("quartic_noise", 4)
-r = hde.minimize(p.fun, p.bounds, runs=2, max_evals=4000, history=9, polish=True,
+r = hde.minimize(p.fun, p.bounds, algorithm="dhde", runs=2, max_evals=4000, history=9,
                  checkpoint=sys.argv[1], callback=report, callback_every=1)
 print([leaf.tolist() for leaf in jax.tree.leaves(r)])
 """

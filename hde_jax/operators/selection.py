@@ -46,6 +46,7 @@ def not_worse(a: Fitness, b: Fitness) -> Array:
     return ~better(b, a)
 
 
+@jax.jit  # inlined and unused, this reduction crashes the compiler of JAX 0.10
 def best_index(fitness: Fitness) -> Array:
     """The first of the fittest."""
     if fitness.value.shape == (1,):
