@@ -101,6 +101,8 @@ def test_text_shift_files(content, tmp_path):
         ("txt", "1,5\n2,5\n3,5", "line 1: '1,5' is not a number"),
         ("txt", "1,5 2,5 3,5", "line 1: '1,5' is not a number"),
         ("csv", "0,1.5\n1,2.5\n2,3.5", "holds a table"),
+        ("csv", "1.5,,2.5,3.5", "'' is not a number"),
+        ("txt", "1.5\n#N/A\n2.5\n3.5", "line 2"),
         ("txt", "1 nan 3", "entry 2 is nan"),
         ("txt", "1 2 300", "outside the box"),
         ("mat", "text", "not a MATLAB file"),

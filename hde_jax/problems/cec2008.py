@@ -93,19 +93,22 @@ def _read_text(path: Path) -> np.ndarray:
     data = path.read_bytes()
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    lines = [line.partition("#")[0].strip(" \t,;\x1a") for line in text.splitlines()]
+    lines = [
+        re.sub(r"^\s*#\s.*", "", line).rstrip(" \t,;\x1a").lstrip() for line in text.splitlines()
+    ]
     filled = [line for line in lines if line]
     numbers = []
     for number, line in enumerate(lines, start=1):
         # "1,5" is two numbers only where commas are the one separator of a single row.
         has_points = "." in line or (len(filled) == 1 and not re.search(r"\d,\d+[\s;]", line))
-        for word in filter(None, re.split(r"[\s,;]+" if has_points else r"[\s;]+", line)):
+        separator = r"\s*[,;]\s*|\s+" if has_points else r"\s*;\s*|\s+"
+        for word in re.split(separator, line) if line else []:
             try:
                 numbers.append(float(word.strip('"').replace("\N{MINUS SIGN}", "-")))
             except ValueError:
                 raise ValueError(
                     f"{path}, line {number}: {word[:40]!r} is not a number. Keep only numbers with "
-                    "decimal points, in UTF-8; a comment starts with #."
+                    "decimal points, in UTF-8; a comment line starts with '# '."
                 ) from None
     if len(filled) > 1 and len(numbers) != len(filled) and re.search("[,;]", "".join(filled)):
         raise ValueError(f"{path} holds a table. Keep one row or one column of numbers.")
