@@ -165,7 +165,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     for experiment in experiments:
         experiment.make_problems()  # a bad shift file fails now, not after the first experiment
 
-    compiling = _count_compile_seconds()
+    spans = _record_compile_spans()
     started, results = time.perf_counter(), []
     for experiment in experiments:
         print(experiment.name, " and ".join(experiment.orders) + ":", experiment.describe())
@@ -175,16 +175,25 @@ def _reproduce(options: argparse.Namespace) -> None:
     print(claims.claim_tables({experiment.name: studies for experiment, studies in results})[0])
     if not report.can_plot():
         print(report.NO_PLOTS)
-    print(f"Ran for {seconds:.0f} s, of which {sum(compiling):.0f} s compiling. See {page}")
+    print(f"Ran for {seconds:.0f} s, of which {_covered(spans):.0f} s compiling. See {page}")
 
 
-def _count_compile_seconds() -> list[float]:
-    """A list that grows by the seconds of each trace, lowering and compilation from now on."""
-    durations: list[float] = []
+def _record_compile_spans() -> list[tuple[float, float]]:
+    """A list that grows by the start and end of each trace, lowering and compilation."""
+    spans: list[tuple[float, float]] = []
 
-    def listen(event: str, duration_secs: float, **_: Any) -> None:
+    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
         if event.startswith("/jax/core/compile/"):
-            durations.append(duration_secs)
+            spans.append((start_time, end_time))
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return durations
+    jax.monitoring.register_event_time_span_listener(listen)
+    return spans
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """Seconds within any span. Traces nest and programs compile side by side."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total += max(0, end - max(start, reached))
+        reached = max(reached, end)
+    return total

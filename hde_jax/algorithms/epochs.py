@@ -121,5 +121,9 @@ def starting_gaussian(epoch: Epoch, state: State, turn: Turn, hand_over: Array |
     centre = uniform_points(turn.random, "centre", turn.lower, turn.upper)[0]
     caution = jnp.where(is_wide, _CAUTION, jnp.ones((), turn.dtype))
     return Gaussian.around(
-        *choose(jnp.asarray(hand_over), (leader, spread, 1.0), (centre, deviations, caution))
+        *choose(
+            jnp.asarray(hand_over),
+            (leader, spread, jnp.ones_like(caution)),
+            (centre, deviations, caution),
+        )
     )

@@ -58,7 +58,8 @@ class HostExecutor:
                 return
 
     def _take_turn(self, counts: np.ndarray, deadline: float) -> bool:
-        carried, points, (_, width, dim) = *self._current[:2], self._shape
+        carried, points, _ = self._current
+        _, width, dim = self._shape
         if self._objective.revises_trials:
             runs, batch = _opened(carried)
             batch = self._objective.revised(runs, batch)

@@ -90,8 +90,8 @@ class ScipyObjective(HostObjective):
         trials = np.array([self._trial(int(i), population[order]) for i in members])
         lower, upper = self.space.lower, self.space.upper
         inside = (trials >= lower) & (trials <= upper)
-        trials = np.where(inside, trials, self.rng.uniform(lower, upper, trials.shape))[None]
-        return batch._replace(points=self.space.rounded(trials, np), trials=trials)
+        kept: Any = np.where(inside, trials, self.rng.uniform(lower, upper, trials.shape))[None]
+        return batch._replace(points=self.space.rounded(kept, np), trials=kept)
 
     def _trial(self, candidate: int, population: np.ndarray) -> np.ndarray:
         assert self.strategy is not None
