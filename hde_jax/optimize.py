@@ -84,7 +84,7 @@ def minimize(
         callback: Called with a `Snapshot` as the run goes on. It stops all runs by returning
             True, or an array that is all True, or by raising `StopIteration`.
         callback_every: Generations between calls. By default, every generation for `External`,
-            otherwise at least 16 times a run and at least once a second.
+            otherwise at least once a second and, unless the populations are large, 16 times a run.
         progress: Show a progress bar.
         checkpoint: A file to save to about once a second, and to resume from if it exists.
             On resuming, `max_evals` may be raised and `target` and `xtol` changed.

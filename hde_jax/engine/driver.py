@@ -29,6 +29,8 @@ from hde_jax.engine.run import Run
 _CHUNK_SECONDS = 0.6  # bounds the wait after Ctrl-C
 _CHUNK_GROWTH = 64
 _CALLBACKS_PER_RUN = 16
+_CALLBACKS_PER_LARGE_RUN = 2  # every call copies the populations
+_LARGE_POPULATIONS = 2**16  # coordinates over all runs
 _SECONDS_BETWEEN_SAVES = 1.0
 _SHARE_OF_TIME_SAVING = 0.03
 
@@ -154,7 +156,10 @@ class _Supervisor:
         if self._every:
             return self._every - nit % self._every
         generation_size = max(1, int(result.nfev.max()) / (nit + 1))
-        return int(self._job.setup.budget) / generation_size / _CALLBACKS_PER_RUN
+        setup, dim = self._job.setup, self._job.setup.space.dim
+        is_large = self._job.run_count * setup.algorithm.capacity(dim) * dim > _LARGE_POPULATIONS
+        calls = _CALLBACKS_PER_LARGE_RUN if is_large else _CALLBACKS_PER_RUN
+        return int(setup.budget) / generation_size / calls
 
     def _reason_to_stop(self, result: Result, ended: bool) -> Status:
         nit = int(result.nit.max())
