@@ -71,11 +71,10 @@ class Objective:
         return jax.tree.map(lambda array: array[:count], results)
 
     def _on_one_device(self, points: Array, keys: Array) -> tuple[Array, Array | None]:
-        if len(points) == 1:
-            return jax.vmap(partial(unfused, self.at))(points, keys)
+        at = partial(unfused, self.at)
         if self.batch_size is None or self.batch_size >= points.shape[0]:
-            return jax.vmap(self.at)(points, keys)
-        return lax.map(lambda pair: self.at(*pair), (points, keys), batch_size=self.batch_size)
+            return jax.vmap(at)(points, keys)
+        return lax.map(lambda pair: at(*pair), (points, keys), batch_size=self.batch_size)
 
     def _essentials(self) -> "Objective":
         return dataclasses.replace(self, batch_size=None, mesh=None)

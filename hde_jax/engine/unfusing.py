@@ -1,8 +1,8 @@
-"""Keeps XLA from fusing a small reduction with the transcendental functions that feed it.
+"""Gives each transcendental function of a small batch a flat loop of its own.
 
-On a CPU such a fusion is compiled to a scalar loop, which makes Rastrigin four times slower. It
-matters for immediate updating, where the objective sees one point at a time. The values do not
-change.
+Fused with its neighbours, or looping over short rows, such a function is compiled for a CPU to
+scalar code, which makes Rastrigin four times slower. That matters wherever the objective sees few
+coordinates at a time: in one small run, and with immediate updating. The operations stay the same.
 """
 
 from collections.abc import Callable
@@ -10,43 +10,48 @@ from typing import Any
 
 import jax
 import jax.extend.core
-from jax import lax
+from jax import Array, lax
 
-_TRANSCENDENTAL = {"sin", "cos", "exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "erf"}
-_REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}
+_TRANSCENDENTAL = {"sin", "cos", "exp", "log", "log1p", "expm1", "tanh", "logistic", "erf"}
 _NESTED = {"jit": "jaxpr", "cond": "branches"}
-_SMALL = 4096  # elements; XLA hands larger reductions to a vectorised library
+_SMALL = 4096  # elements; XLA hands larger batches to a vectorised library
 
 
 def unfused(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, for array arguments."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    outputs = jax.extend.core.jaxpr_as_fun(_with_barriers(traced))(*args)
+    outputs = jax.extend.core.jaxpr_as_fun(_rewritten(traced))(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _with_barriers(traced: Any) -> Any:
+def _rewritten(traced: Any) -> Any:
     if isinstance(traced, tuple):
-        return tuple(map(_with_barriers, traced))
-    equations = []
-    costly: set[int] = set()
-    for equation in traced.jaxpr.eqns:
-        name = equation.primitive.name
-        inherits = any(id(variable) in costly for variable in equation.invars)
-        if name in _NESTED:
-            nested = {_NESTED[name]: _with_barriers(equation.params[_NESTED[name]])}
-            equation = equation.replace(params=equation.params | nested)
-        if name in _REDUCTIONS:
-            operand = equation.invars[0].aval
-            if inherits and operand.size < _SMALL:
-                equations.append(_barrier(operand).replace(invars=equation.invars))
-                equation = equation.replace(invars=equations[-1].outvars)
-        elif inherits or name in _TRANSCENDENTAL:
-            costly.update(map(id, equation.outvars))
-        equations.append(equation)
+        return tuple(map(_rewritten, traced))
+    equations = [_rewritten_equation(equation) for equation in traced.jaxpr.eqns]
     return jax.extend.core.ClosedJaxpr(traced.jaxpr.replace(eqns=equations), traced.consts)
 
 
-def _barrier(operand: Any) -> Any:
-    # A new function each time: a cached trace would hand out the same output variable twice.
-    return jax.make_jaxpr(lambda array: lax.optimization_barrier(array))(operand).eqns[0]
+def _rewritten_equation(equation: Any) -> Any:
+    name = equation.primitive.name
+    if name in _NESTED:
+        nested = {_NESTED[name]: _rewritten(equation.params[_NESTED[name]])}
+        return equation.replace(params=equation.params | nested)
+    if name not in _TRANSCENDENTAL or equation.invars[0].aval.size == 1:
+        return equation
+    isolated = _isolated(lambda array: equation.primitive.bind(array, **equation.params))
+    (call,) = jax.make_jaxpr(isolated)(equation.invars[0].aval).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _isolated(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`elementwise`, between barriers if its operand is small after every enclosing `vmap`."""
+
+    @jax.custom_batching.custom_vmap
+    def apply(array: Array) -> Array:
+        if array.size >= _SMALL:
+            return elementwise(array)
+        flat = lax.optimization_barrier(array.reshape(-1))
+        return lax.optimization_barrier(elementwise(flat)).reshape(array.shape)
+
+    apply.def_vmap(lambda size, batched, array: (apply(array), batched[0]))
+    return apply

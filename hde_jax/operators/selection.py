@@ -4,7 +4,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hde_jax.operators.sampling import rows
@@ -46,20 +45,17 @@ def not_worse(a: Fitness, b: Fitness) -> Array:
     return ~better(b, a)
 
 
-@jax.jit  # inlined and unused, this reduction crashes the compiler of JAX 0.10
 def best_index(fitness: Fitness) -> Array:
-    """The first of the fittest."""
-    if fitness.value.shape == (1,):
-        return jnp.int32(0)
-
-    def fitter(a: tuple[Fitness, Array], b: tuple[Fitness, Array]) -> tuple[Fitness, Array]:
-        return choose(better(a[0], b[0]) | (not_worse(a[0], b[0]) & (a[1] < b[1])), a, b)
-
-    ranked = fitness._replace(violation=None)
-    worst = jax.tree.map(lambda field: np.array(np.inf, field.dtype), ranked)
+    """The first of the fittest. Plain minima vectorise, which `argmin` does not."""
     count = len(fitness.value)
-    entries = ranked, jnp.arange(count, dtype=jnp.int32)
-    return lax.reduce(entries, (worst, np.int32(count - 1)), fitter, (0,))[1]
+    if count == 1:
+        return jnp.int32(0)
+    if fitness.excess is None:
+        leads = fitness.value == fitness.value.min()
+    else:
+        leads = fitness.excess == fitness.excess.min()
+        leads &= fitness.value == jnp.where(leads, fitness.value, jnp.inf).min()
+    return jnp.where(leads, jnp.arange(count, dtype=jnp.int32), count - 1).min()
 
 
 def worst_index(fitness: Fitness, among: Array) -> Array:
