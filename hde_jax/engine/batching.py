@@ -80,14 +80,14 @@ def make_plan(
     allowed = share if batch_size is None else batch_size // (width * (threads or 1))
     in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
     if threads:
-        share = _even_split(share, _PART_POPULATION // population)
-    cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
+        share = even_split(share, _PART_POPULATION // population)
+    cpu_tile, other_tile = even_split(share, min(in_cache, allowed)), even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
     return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
 
 
-def _even_split(total: int, at_most: int) -> int:
+def even_split(total: int, at_most: int) -> int:
     """The size of the fewest equal pieces of `total` that hold `at_most` each."""
     return math.ceil(total / math.ceil(total / max(at_most, 1)))
 

@@ -10,10 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hde_jax.engine import programs
+from hde_jax.engine import blocks, programs
 from hde_jax.engine.batching import RUNS, core_count, make_plan, platform_of
 from hde_jax.engine.executor import Saved
 from hde_jax.engine.job import Job
@@ -78,6 +79,12 @@ class CompiledExecutor:
         plan = make_plan(job.setup, self._count, batch_size, job.mesh, threads).on(
             platform_of(mesh)
         )
+        # Blocks are too small to share between cores, so they are for cores with their own runs.
+        in_blocks = (
+            self._threads > 1
+            and job.setup.turns == 1
+            and blocks.are_worthwhile(job.setup.widths[0], job.setup.space.dim)
+        )
         spread = self._threads > 1 or mesh is not None
         start, advance = _jitted(on_cpu, spread, mesh, job.mesh is not None)
 
@@ -92,9 +99,14 @@ class CompiledExecutor:
         starting = start.lower(setup, seed, x0, indices[parts[0]])
         with ThreadPoolExecutor(1) as helper:
             compiling = helper.submit(_with_settings(starting.compile))
+            scratch = starting.out_info.search.population if in_blocks else None
             self._advance = advance.lower(
-                plan, setup, objective, starting.out_info, np.int32(0)
+                plan, setup, objective, (starting.out_info, scratch), np.int32(0)
             ).compile()
+            self._scratch = [
+                None if scratch is None else jnp.zeros(scratch.shape, scratch.dtype)
+                for _ in range(self._threads)
+            ]
             self._shared = setup, objective
             if saved is None:
                 self._parts = [compiling.result()(setup, seed, x0, indices[p]) for p in parts]
@@ -106,8 +118,11 @@ class CompiledExecutor:
 
     def advance(self, generations: int, deadline: float) -> None:
         def advance_part(runs: Run) -> tuple[Run, Result]:
-            runs, result = self._advance(*self._shared, runs, np.int32(generations))
-            return runs, jax.tree.map(np.asarray, result)
+            carried = runs, self._scratch.pop()
+            (runs, scratch), result = self._advance(*self._shared, carried, np.int32(generations))
+            result = jax.tree.map(np.asarray, result)
+            self._scratch.append(scratch)
+            return runs, result
 
         with _interrupts_deferred():
             if self._threads == 1:

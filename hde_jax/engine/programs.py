@@ -9,6 +9,7 @@ from jax import Array
 from hde_jax.engine import loop, polish, stepping
 from hde_jax.engine import run as steps
 from hde_jax.engine.batching import Plan, over_runs
+from hde_jax.engine.loop import Carried
 from hde_jax.engine.objective import Objective
 from hde_jax.engine.packing import Packed, pack, unpack
 from hde_jax.engine.result import Result
@@ -20,14 +21,14 @@ def start(setup: Setup, seed: Array, x0: Array | None, indices: Array) -> Run:
 
 
 def advance(
-    plan: Plan, setup: Setup, objective: Objective, runs: Run, allowance: Array
-) -> tuple[Run, Result]:
-    def one(shared: tuple[Setup, Objective, Array], run: Run) -> tuple[Run, Result]:
+    plan: Plan, setup: Setup, objective: Objective, carried: Carried, allowance: Array
+) -> tuple[Carried, Result]:
+    def one(shared: tuple[Setup, Objective, Array], carried: Carried) -> tuple[Carried, Result]:
         setup, objective, allowance = shared
-        run = loop.advance(setup, objective, run, allowance)
-        return run, steps.result_of(setup, run)
+        carried = loop.advance(setup, objective, carried, allowance)
+        return carried, steps.result_of(setup, carried[0])
 
-    return over_runs(plan, one, (setup, objective, allowance), runs)
+    return over_runs(plan, one, (setup, objective, allowance), carried)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -37,7 +38,8 @@ def solve(plan: Plan, setup: Setup, objective: Objective, seed: Array, x0: Array
     def one(shared: tuple[Setup, Objective, Array, Array | None], index: Array) -> Result:
         setup, objective, seed, x0 = shared
         run = steps.start(setup, seed, x0, index)
-        return steps.result_of(setup, loop.advance(setup, objective, run, jnp.int32(2**31 - 1)))
+        run, _ = loop.advance(setup, objective, (run, None), jnp.int32(2**31 - 1))
+        return steps.result_of(setup, run)
 
     indices = jnp.arange(plan.part, dtype=jnp.int32)
     results = over_runs(plan, one, (setup, objective, seed, x0), indices)

@@ -131,6 +131,10 @@ def ask(setup: Setup, run: Run, turn: Turn) -> Batch:
     # A compiled batch evaluates its spare rows too; give those nothing new to find.
     is_new = turn.active & (turn.generation > 0)
     trials = jnp.where(is_new[:, None], trials, setup.algorithm.parents(run.search, turn))
+    return batch_of(setup, turn, trials, notes)
+
+
+def batch_of(setup: Setup, turn: Turn, trials: Array, notes: Any) -> Batch:
     keys = turn.random.key_data("noise")
     return Batch(setup.space.rounded(trials), keys, turn.evaluated, trials, notes)
 
@@ -143,6 +147,11 @@ def fitness_of(setup: Setup, evaluated: Evaluated, active: Array) -> Fitness:
     if violations is not None:
         violations = jnp.where(finite | (violations > 0), violations, jnp.inf)
     return Fitness(value, violations, violations).worst_unless(active)
+
+
+def as_ranked(run: Run, fitness: Fitness) -> Fitness:
+    """The fitness that the algorithm is told, which tolerates the run's slack."""
+    return fitness if run.slack is None else fitness.tolerating(run.slack)
 
 
 def record(run: Run, points: Array, fitness: Fitness, count: Array) -> Run:
@@ -160,7 +169,7 @@ def record(run: Run, points: Array, fitness: Fitness, count: Array) -> Run:
 def tell(setup: Setup, run: Run, turn: Turn, batch: Batch, evaluated: Evaluated) -> Run:
     assert batch.trials is not None
     fitness = fitness_of(setup, evaluated, turn.active)
-    ranked = fitness if run.slack is None else fitness.tolerating(run.slack)
+    ranked = as_ranked(run, fitness)
     search = setup.algorithm.tell(run.search, turn, batch.trials, batch.notes, ranked)
     return record(run._replace(search=search), batch.points, fitness, turn.evaluated)
 

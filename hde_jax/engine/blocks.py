@@ -1,0 +1,62 @@
+"""A wide turn taken a block of members at a time, which keeps a CPU's cache warm.
+
+Each block of trials is built and evaluated while it is in the cache, and only the trials that can
+be of use are written to memory. The algorithm is told about all of them at once, so the search is
+the same as without blocks.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.engine import run as steps
+from hde_jax.engine.batching import even_split
+from hde_jax.engine.objective import Objective
+from hde_jax.engine.run import Run, Setup
+from hde_jax.operators.selection import better, not_worse
+
+
+_BLOCK_COORDINATES = 2**14
+_FEWEST_BLOCKS = 8
+
+
+def are_worthwhile(width: int, dim: int) -> bool:
+    return width >= _FEWEST_BLOCKS * _largest_block(dim)
+
+
+def _largest_block(dim: int) -> int:
+    return max(2, _BLOCK_COORDINATES // dim)
+
+
+def take_turn(
+    setup: Setup, objective: Objective, width: int, run: Run, scratch: Array
+) -> tuple[Run, Array]:
+    """One turn of `width` members.
+
+    `scratch` has the population's shape and any contents. It is handed on for reuse, because new
+    memory is slow to touch.
+    """
+    size = even_split(width, _largest_block(setup.space.dim))
+    overlap = -width % size  # of the first two blocks
+
+    def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
+        block = steps.turn_of(setup, run, size, first)
+        batch = steps.ask(setup, run, block)
+        evaluated = objective.over(batch.points, batch.keys)
+        fitness = steps.fitness_of(setup, evaluated, block.active)
+        may_win = not_worse(steps.as_ranked(run, fitness), block.take(run.search.fitness))
+        is_useful = block.active & (may_win | better(fitness, run.best_fitness))
+        return block.put(staged, batch.trials, is_useful), (batch.notes, evaluated)
+
+    def joined(blocks: Array) -> Array:
+        return jnp.concatenate([blocks[0, : size - overlap], lax.collapse(blocks[1:], 0, 2)])
+
+    firsts = jnp.maximum(jnp.arange(-overlap, width, size, dtype=jnp.int32), 0)
+    # Backwards, so that the rows which are accepted first are still in the cache.
+    scratch, by_block = lax.scan(evaluate_block, scratch, firsts, reverse=True)
+    notes, evaluated = jax.tree.map(joined, by_block)
+    turn = steps.turn_of(setup, run, width)
+    batch = steps.batch_of(setup, turn, scratch[:width], notes)
+    return steps.tell(setup, run, turn, batch, evaluated), scratch
