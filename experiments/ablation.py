@@ -44,17 +44,19 @@ VARIANTS = {
 }
 
 
-def final_errors(change, dim, instances):
+def final_errors(change, dim, instances, budget=10_000):
     problems = [ioh.get_problem(f, 6 + i, dim) for f in FUNCTIONS for i in range(instances)]
     jax.clear_caches()
     with patch.object(*change) if change else contextlib.nullcontext():
-        start = jax.vmap(lambda seed: hde.ask(hde.init(box(problems[0]), seed=seed)))
+        start = jax.vmap(
+            lambda seed: hde.ask(hde.init(box(problems[0]), seed=seed, max_evals=budget * dim))
+        )
         step = jax.jit(
             jax.vmap(lambda state, values: hde.ask(hde.tell(state, values))), donate_argnums=0
         )
         points, state = jax.jit(start)(jnp.arange(len(problems)))
         unsolved = dict(enumerate(problems))
-        for turn in range(10_000 * dim // points.shape[1]):
+        for turn in range(budget * dim // points.shape[1]):
             batches, values = np.asarray(points), np.full(points.shape[:2], np.inf)
             for index, problem in unsolved.items():
                 values[index] = problem(batches[index])

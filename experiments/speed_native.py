@@ -17,7 +17,7 @@ import hde_jax as hde
 from hde_jax.algorithms.names import named
 
 RUNS = 30
-ROUNDS = 3
+ROUNDS = 5
 FUNCTIONS = {
     "sphere": (lambda x: jnp.sum(x**2), 100),
     "rastrigin": (lambda x: jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10), 5.12),

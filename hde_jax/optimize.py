@@ -132,5 +132,5 @@ def _solve_traced(job: Job, monitor: Monitor) -> Result:
             f"{feature} needs Python during the run, so it cannot be used inside jax.jit or "
             "jax.vmap. Call minimize outside them (runs= batches seeds), or leave it out."
         )
-    plan = make_plan(job.setup, job.run_count, job.objective.batch_size, job.mesh)
+    plan = make_plan(job.setup, job.run_count, job.objective, job.mesh)
     return programs.solve(plan, job.setup, job.objective, job.seed, job.x0)

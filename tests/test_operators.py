@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from hde_jax.engine.unfusing import unfused
 from hde_jax.operators import adaptation, crossover, mutation, selection
 from hde_jax.operators.randomness import Stream, cauchy, normal
 from hde_jax.operators.repair import into_box
@@ -142,13 +141,3 @@ def test_every_comparison_agrees_with_sorting_by_violation_then_value(values, vi
     gain = np.asarray(selection.improvement(first, fitness))
     assert np.isfinite(gain).all()
     assert (gain > 0).tolist() == [key < keys[0] for key in keys]
-
-
-def test_unfusing_adds_barriers_and_keeps_values():
-    def fun(x):
-        inner = jax.jit(lambda y: jnp.cos(y).sum() + jnp.exp(y).max() + (y**2).sum())
-        return jax.lax.cond(x[0] > 0, inner, jnp.sum, x)
-
-    x = jnp.linspace(1, 2, 5)
-    np.testing.assert_allclose(unfused(fun, x), fun(x), rtol=1e-14)
-    assert str(jax.make_jaxpr(lambda x: unfused(fun, x))(x)).count("optimization_barrier") == 2

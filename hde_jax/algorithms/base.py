@@ -4,6 +4,9 @@ A generation is one or more *turns*. In each, `ask` proposes trials for a window
 `tell` receives their fitness: the window is the whole population with deferred updating and one
 member with immediate updating. `finish` closes the generation. In generation 0 the engine
 evaluates the members themselves in place of their trials.
+
+For a large population, the engine may `ask` for a generation's only turn in several narrower
+windows. `tell` then gets them together, and the rows of trials worse than their parents are stale.
 """
 
 import dataclasses

@@ -16,12 +16,14 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from hde_jax import checks
+from hde_jax.engine.objective import Objective
 from hde_jax.engine.run import Setup
 
 RUNS = PartitionSpec("runs")
 _TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
 _TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
 _PART_POPULATION = 2**18
+_LIBRARY_CALLS = {"dot_general", "conv_general_dilated", "sort", "fft", "lu", "cholesky", "eigh"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,21 +72,47 @@ def make_mesh(devices: Any) -> Mesh:
 
 
 def make_plan(
-    setup: Setup, runs: int, batch_size: int | None, mesh: Mesh | None, threads: int | None = None
+    setup: Setup,
+    runs: int,
+    objective: Objective | None = None,
+    mesh: Mesh | None = None,
+    threads: int | None = None,
 ) -> Plan:
     """With `threads`, the caller runs parts side by side; without, all runs are one part."""
     width, dim = setup.widths[0], setup.space.dim
     population = setup.algorithm.capacity(dim) * dim
     lanes = (threads or 1) if mesh is None else mesh.size
     share = math.ceil(runs / lanes)
+    batch_size = None if objective is None else objective.batch_size
     allowed = share if batch_size is None else batch_size // (width * (threads or 1))
     in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
+    if threads and objective is not None and _is_faster_alone(setup, objective):
+        in_cache = 1
     if threads:
-        share = even_split(share, _PART_POPULATION // population)
+        is_large = population > _TILE_POPULATION  # then it is not worth copying out of a part
+        share = 1 if is_large else even_split(share, _PART_POPULATION // population)
     cpu_tile, other_tile = even_split(share, min(in_cache, allowed)), even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
     return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
+
+
+def _is_faster_alone(setup: Setup, objective: Objective) -> bool:
+    """Whether a generation is a loop over batches that XLA compiles to a single kernel.
+
+    Then a tile has no launches to hide, and only makes each run take the others' branches too.
+    """
+    if jax.__version_info__ < (0, 11) or setup.turns == 1 or setup.widths[0] == 1:
+        return False
+    return not _calls_library(objective.trace(setup.space.dtype))
+
+
+def _calls_library(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in _LIBRARY_CALLS
+        or any(_calls_library(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+        for equation in jaxpr.eqns
+    )
 
 
 def even_split(total: int, at_most: int) -> int:

@@ -15,15 +15,15 @@ from hde_jax.engine import run as steps
 from hde_jax.engine.batching import even_split
 from hde_jax.engine.objective import Objective
 from hde_jax.engine.run import Run, Setup
+from hde_jax.operators.sampling import set_rows
 from hde_jax.operators.selection import better, not_worse
 
+_BLOCK_COORDINATES = 2**14  # XLA would hand the reduction of a larger block to another thread
+_FEWEST_BLOCKS = 8  # a smaller population stays in the cache as it is
 
-_BLOCK_COORDINATES = 2**14
-_FEWEST_BLOCKS = 8
 
-
-def are_worthwhile(width: int, dim: int) -> bool:
-    return width >= _FEWEST_BLOCKS * _largest_block(dim)
+def are_worthwhile(setup: Setup, width: int) -> bool:
+    return setup.turns == 1 and width >= _FEWEST_BLOCKS * _largest_block(setup.space.dim)
 
 
 def _largest_block(dim: int) -> int:
@@ -44,11 +44,12 @@ def take_turn(
     def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
         block = steps.turn_of(setup, run, size, first)
         batch = steps.ask(setup, run, block)
+        assert batch.trials is not None
         evaluated = objective.over(batch.points, batch.keys)
         fitness = steps.fitness_of(setup, evaluated, block.active)
         may_win = not_worse(steps.as_ranked(run, fitness), block.take(run.search.fitness))
         is_useful = block.active & (may_win | better(fitness, run.best_fitness))
-        return block.put(staged, batch.trials, is_useful), (batch.notes, evaluated)
+        return set_rows(staged, block.members, batch.trials, is_useful), (batch.notes, evaluated)
 
     def joined(blocks: Array) -> Array:
         return jnp.concatenate([blocks[0, : size - overlap], lax.collapse(blocks[1:], 0, 2)])

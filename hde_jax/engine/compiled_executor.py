@@ -5,6 +5,7 @@ import functools
 import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -50,43 +51,39 @@ def _jitted(on_cpu: bool, threaded: bool, mesh: Mesh | None, shares_runs: bool) 
 
 
 @contextlib.contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """Holds Ctrl-C back while the state is donated to a running chunk."""
+def _interrupts_deferred() -> Iterator[threading.Event]:
+    """Holds Ctrl-C back while the state is donated to a running chunk, and tells of it."""
+    received = threading.Event()
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
+        yield received
         return
-    received = []
-    signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    signal.signal(signal.SIGINT, lambda *_: received.set())
     try:
-        yield
+        yield received
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    if received:
+    if received.is_set():
         raise KeyboardInterrupt
+
+
+def _thread_count(job: Job, runs: int, batch_size: int | None) -> int | None:
+    """How many threads take parts of the runs; None where devices do that."""
+    if job.any_mesh is not None or platform_of(None) != "cpu":
+        return None
+    allowed = runs if batch_size is None else batch_size // job.setup.widths[0]
+    return max(1, min(core_count(), runs, allowed))
 
 
 class CompiledExecutor:
     def __init__(self, job: Job, indices: np.ndarray, saved: Saved | None) -> None:
         assert isinstance(job.objective, Objective)
-        self._count, mesh, batch_size = len(indices), job.any_mesh, job.objective.batch_size
-        on_cpu = platform_of(mesh) == "cpu"
-        in_parts = on_cpu and mesh is None
-        self._threads = min(core_count(), self._count) if in_parts else 1
-        if batch_size is not None:
-            self._threads = max(1, min(self._threads, batch_size // job.setup.widths[0]))
-        threads = self._threads if in_parts else None
-        plan = make_plan(job.setup, self._count, batch_size, job.mesh, threads).on(
-            platform_of(mesh)
-        )
-        # Blocks are too small to share between cores, so they are for cores with their own runs.
-        in_blocks = (
-            self._threads > 1
-            and job.setup.turns == 1
-            and blocks.are_worthwhile(job.setup.widths[0], job.setup.space.dim)
-        )
+        mesh, platform = job.any_mesh, platform_of(job.any_mesh)
+        threads = _thread_count(job, len(indices), job.objective.batch_size)
+        self._count, self._threads = len(indices), threads or 1
+        plan = make_plan(job.setup, self._count, job.objective, job.mesh, threads).on(platform)
         spread = self._threads > 1 or mesh is not None
-        start, advance = _jitted(on_cpu, spread, mesh, job.mesh is not None)
+        start, advance = _jitted(platform == "cpu", spread, mesh, job.mesh is not None)
 
         everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
         setup, objective, seed, x0 = jax.device_put(
@@ -94,48 +91,47 @@ class CompiledExecutor:
         )
         padded = np.minimum(np.arange(plan.parts * plan.part), self._count - 1)
         parts = padded.reshape(plan.parts, plan.part)
+        starting = start.lower(setup, seed, x0, indices[parts[0]])
+        # A block is too small to share between cores, so each core must have runs of its own.
+        in_blocks = self._threads > 1 and blocks.are_worthwhile(setup, setup.widths[0])
+        scratch = starting.out_info.search.population if in_blocks else None
+        self._scratches = [jax.tree.map(jnp.zeros_like, scratch) for _ in range(self._threads)]
+
         # The two programs compile side by side, and ahead of time: threads do not inherit the
         # caller's JAX settings, and the clock of `max_time` starts afterwards.
-        starting = start.lower(setup, seed, x0, indices[parts[0]])
         with ThreadPoolExecutor(1) as helper:
             compiling = helper.submit(_with_settings(starting.compile))
-            scratch = starting.out_info.search.population if in_blocks else None
-            self._advance = advance.lower(
-                plan, setup, objective, (starting.out_info, scratch), np.int32(0)
-            ).compile()
-            self._scratch = [
-                None if scratch is None else jnp.zeros(scratch.shape, scratch.dtype)
-                for _ in range(self._threads)
-            ]
-            self._shared = setup, objective
-            if saved is None:
-                self._parts = [compiling.result()(setup, seed, x0, indices[p]) for p in parts]
-            else:
-                placed = compiling.result().output_shardings
-                self._parts = [jax.device_put(_rows(saved.runs, part), placed) for part in parts]
-        self._results: list[Result] = []
+            carried = starting.out_info, scratch
+            self._advance = advance.lower(plan, setup, objective, carried, np.int32(0)).compile()
+        started = compiling.result()
+        if saved is None:
+            self._parts = [started(setup, seed, x0, indices[part]) for part in parts]
+        else:
+            placed = started.output_shardings
+            self._parts = [jax.device_put(_rows(saved.runs, part), placed) for part in parts]
+        self._shared = setup, objective
+        self._results: dict[int, Result] = {}  # by part
         self.pending = np.zeros(0)
 
-    def advance(self, generations: int, deadline: float) -> None:
-        def advance_part(runs: Run) -> tuple[Run, Result]:
-            carried = runs, self._scratch.pop()
-            (runs, scratch), result = self._advance(*self._shared, carried, np.int32(generations))
-            result = jax.tree.map(np.asarray, result)
-            self._scratch.append(scratch)
-            return runs, result
+    def advance(self, generations: int, deadline: float) -> float:
+        def advance_part(index: int) -> float:
+            if interrupted.is_set() and index in self._results:
+                return 0
+            started = time.perf_counter()
+            carried = self._parts[index], self._scratches.pop()
+            carried, result = self._advance(*self._shared, carried, np.int32(generations))
+            self._parts[index], self._results[index] = carried[0], jax.tree.map(np.asarray, result)
+            self._scratches.append(carried[1])
+            return time.perf_counter() - started
 
-        with _interrupts_deferred():
-            if self._threads == 1:
-                outcomes = list(map(advance_part, self._parts))
-            else:
-                with ThreadPoolExecutor(self._threads) as pool:
-                    outcomes = list(pool.map(_with_settings(advance_part), self._parts))
-            self._parts, self._results = map(list, zip(*outcomes, strict=True))
+        with _interrupts_deferred() as interrupted, ThreadPoolExecutor(self._threads) as pool:
+            each: Any = map if self._threads == 1 else pool.map
+            return max(each(_with_settings(advance_part), range(len(self._parts))))
 
     def result(self) -> Result:
         if not self._results:
             self.advance(0, math.inf)
-        return self._joined(self._results)
+        return self._joined([self._results[index] for index in range(len(self._parts))])
 
     def state(self, part: Callable[[Run], Any] | None = None) -> Any:
         return self._joined(

@@ -142,10 +142,12 @@ class _Supervisor:
 
     def _advance(self) -> Result:
         started = time.perf_counter()
-        self._executor.advance(self._generations, self._deadline)
+        longest_wait = self._executor.advance(self._generations, self._deadline)
         result, now = self._executor.result(), time.perf_counter()
+        # Unwatched, only Ctrl-C limits a chunk, and each run can stay in the cache for longer.
+        took = now - started if self._monitor.in_use or longest_wait is None else longest_wait
         seconds = min(_CHUNK_SECONDS, self._deadline - now)
-        limits = [self._generations * min(_CHUNK_GROWTH, seconds / (now - started)), 2**30]
+        limits = [self._generations * min(_CHUNK_GROWTH, seconds / took), 2**30]
         if self._monitor.callback is not None:
             limits.append(self._generations_to_callback(result))
         self._generations = max(1, int(min(limits)))

@@ -19,7 +19,8 @@ class Executor(Protocol):
 
     pending: np.ndarray
 
-    def advance(self, generations: int, deadline: float) -> None: ...
+    def advance(self, generations: int, deadline: float) -> float | None:
+        """Returns the longest that Ctrl-C could have waited, in seconds, if it measures that."""
 
     def result(self) -> Result: ...
 

@@ -113,7 +113,7 @@ class HostObjective:
             count = max(
                 _worker_count(external), math.ceil(len(points) / (self.batch_size or 2**62))
             )
-            pieces = np.array_split(points, min(count, len(points)))
+            pieces = [points] if count == 1 else np.array_split(points, min(count, len(points)))
         # Copies, because users' functions may write to x or keep it.
         inputs = (self.layout.unflatten(piece.copy()) for piece in pieces)
         call = _WithArgs(external.fn, args) if args else external.fn

@@ -28,7 +28,7 @@ class HostExecutor:
         assert isinstance(job.objective, HostObjective)
         self._objective, self._setup = job.objective, job.setup
         self._packed_setup = jax.device_put(pack(job.setup))
-        self._plan = make_plan(job.setup, len(indices), None, None).on(platform_of(None))
+        self._plan = make_plan(job.setup, len(indices)).on(platform_of(None))
         self.pending = np.zeros(0) if saved is None else saved.pending
         self._cut_short: Packed | None = None  # with the pending values: to report, not to resume
         self._checks_precision = job.setup.space.dtype == np.float32

@@ -58,7 +58,7 @@ def _generation(setup: Setup, objective: Objective, width: int, carried: Carried
     if setup.turns > 1:
         turns = jnp.int32(0), jnp.int32(setup.turns)
         run = lax.fori_loop(*turns, lambda turn, run: take_turn(turn * width, run), run)
-    elif scratch is not None and blocks.are_worthwhile(width, setup.space.dim):
+    elif scratch is not None and blocks.are_worthwhile(setup, width):
         run, scratch = blocks.take_turn(setup, objective, width, run, scratch)
     else:
         run = take_turn(0, run)

@@ -45,10 +45,11 @@ class Objective:
                 "it off, or wrap the objective in hde_jax.External to use differences."
             ) from error
 
-    def check(self, dtype: Any) -> None:
-        """Traces the user's functions, so that their faults show before anything compiles."""
+    def trace(self, dtype: Any) -> Any:
+        """The jaxpr of one evaluation. Faults in the user's functions show here."""
         point = jax.ShapeDtypeStruct((self.layout.dim,), dtype)
-        _evaluate_point.trace(self._essentials(), point, jax.ShapeDtypeStruct((2,), "uint32"))
+        key = jax.ShapeDtypeStruct((2,), "uint32")
+        return _evaluate_point.trace(self._essentials(), point, key).jaxpr
 
     def over(self, points: Array, keys: Array) -> tuple[Array, Array | None]:
         if self.mesh is None:

@@ -91,7 +91,7 @@ def make_job(
         fun = Objective(
             freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
         )
-        fun.check(setup.space.dtype)
+        fun.trace(setup.space.dtype)  # so that its faults show before anything compiles
     if in_python:
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")

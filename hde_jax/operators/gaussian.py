@@ -61,9 +61,11 @@ def adapted(
     draws, steps = sample
     (count, dim), widths = draws.shape, upper - lower
     # A repaired sample ranks lower, or nothing would keep the steps from outgrowing the box.
-    taken = (points - gaussian.centre[None]) / jnp.where(widths > 0, widths, 1)[None]
+    per_width = lax.optimization_barrier(1 / jnp.where(widths > 0, widths, 1))
+    taken = (points - gaussian.centre[None]) * per_width[None]
     cut = jnp.where(widths[None] > 0, steps - taken, 0)
-    excess = ratio_or_zero((cut**2).sum(1), (steps**2).sum())
+    lengths = lax.optimization_barrier((steps**2).sum(1))  # by rows first, which is quicker
+    excess = ratio_or_zero((cut**2).sum(1), lengths.sum())
     order = ranks(Fitness(ranks(fitness).astype(steps.dtype) + _PENALTY * count**2 * excess))
 
     weights = np.log((count + 1) / 2 / np.arange(1, count + 1))
