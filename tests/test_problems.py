@@ -56,8 +56,7 @@ def test_noisy_quartic():
 @pytest.mark.parametrize("number", range(1, 7))
 def test_cec2008_matches_opfunu(number):
     folder = shared("cec2008")
-    from opfunu.cec_based import cec2008
-
+    cec2008 = pytest.importorskip("opfunu.cec_based.cec2008", reason="opfunu needs Python 3.11")
     for dim in (50, 1000):
         ours, theirs = (
             get(f"cec2008_f{number}", dim, shifts=folder),
