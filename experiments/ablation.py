@@ -2,12 +2,13 @@
 
 It uses the tuning instances (6 and up), all of them as one vmapped batch through ask and tell.
 
-    python experiments/ablation.py [--dims 10 20] [--instances 8]
+    python experiments/ablation.py [--settings "D=10" "D=20"]
 """
 
 import argparse
 import contextlib
 from functools import partial
+from typing import NamedTuple
 from unittest.mock import patch
 
 import ioh
@@ -22,35 +23,50 @@ import hde_jax as hde
 from hde_jax.algorithms import adaptive, adaptive_pool, epochs
 from hde_jax.operators import gaussian
 
+
+class Setting(NamedTuple):
+    dim: int
+    budget: int  # evaluations per dimension
+    instances: int
+    has_gaussian: bool = True
+
+
+SETTINGS = {
+    "D=10": Setting(10, 10_000, 16),
+    "D=10, 1000 D": Setting(10, 1000, 16),
+    "D=20": Setting(20, 10_000, 4),
+    "D=20, DE alone": Setting(20, 10_000, 4, has_gaussian=False),
+}
 POOL = hde.AdaptiveHDE._pool
-VARIANTS = {
-    "nothing": None,
+NO_GAUSSIAN = adaptive, "_LARGEST_GAUSSIAN", 0
+PARTS_OF_DE = {
     **{
-        f"the scheme {scheme.name}": (
-            hde.AdaptiveHDE,
-            "_pool",
-            tuple(s for s in POOL if s != scheme),
-        )
-        for scheme in POOL
+        f"the scheme {out.name}": (hde.AdaptiveHDE, "_pool", tuple(s for s in POOL if s != out))
+        for out in POOL
     },
     "learning F and CR": (adaptive_pool, "_CONTROL_RATE", 0.0),
     "favouring successful schemes": (adaptive_pool, "_SUCCESS_RATE", 0.0),
     "shrinking the population": (epochs.Epoch, "planned_size", lambda epoch, _: epoch.first_size),
-    "the Gaussian": (adaptive, "_LARGEST_GAUSSIAN", 0),
+}
+PARTS_OF_THE_GAUSSIAN = {
+    "the Gaussian": NO_GAUSSIAN,
     "cautious restarts": (epochs, "_CAUTION", 1.0),
     "narrow restarts": (epochs, "_NARROWING", 1.0),
     "negative weights": (gaussian, "_NEGATIVE_WEIGHT", 0.0),
     "ranking repaired samples lower": (gaussian, "_PENALTY", 0.0),
 }
+VARIANTS = {"nothing": None} | PARTS_OF_DE | PARTS_OF_THE_GAUSSIAN
 
 
-def final_errors(change, dim, instances, budget=10_000):
+def final_errors(change, setting):
+    dim, budget, instances, has_gaussian = setting
     problems = [ioh.get_problem(f, 6 + i, dim) for f in FUNCTIONS for i in range(instances)]
     jax.clear_caches()
-    with patch.object(*change) if change else contextlib.nullcontext():
-        start = jax.vmap(
-            lambda seed: hde.ask(hde.init(box(problems[0]), seed=seed, max_evals=budget * dim))
-        )
+    with contextlib.ExitStack() as patches:
+        for replaced in filter(None, (change, None if has_gaussian else NO_GAUSSIAN)):
+            patches.enter_context(patch.object(*replaced))
+        init = partial(hde.init, box(problems[0]), max_evals=budget * dim)
+        start = jax.vmap(lambda seed: hde.ask(init(seed=seed)))
         step = jax.jit(
             jax.vmap(lambda state, values: hde.ask(hde.tell(state, values))), donate_argnums=0
         )
@@ -66,28 +82,33 @@ def final_errors(change, dim, instances, budget=10_000):
     return [problem.state.current_best.y - problem.optimum.y for problem in problems]
 
 
+def scores(variant, column):
+    """[function, instance]"""
+    compute = partial(final_errors, VARIANTS[variant], SETTINGS[column])
+    errors = remembered(f"ablation/{column}/{variant}", compute)
+    return (np.reshape(errors, (len(FUNCTIONS), -1, 1)) <= TARGETS).mean(axis=2)
+
+
+def cell(variant, column):
+    """The whole algorithm's score, or a variant's change to it with its standard error."""
+    if variant == "nothing":
+        return f"{scores(variant, column).mean():.3f}"
+    if variant in PARTS_OF_THE_GAUSSIAN and not SETTINGS[column].has_gaussian:
+        return ""
+    change = scores(variant, column) - scores("nothing", column)  # paired by instance and seed
+    error = np.sqrt(change.var(axis=1, ddof=1).mean() / change.size)
+    text = f"{change.mean():+.3f} ± {error:.3f}"
+    return f"**{text}**" if abs(change.mean()) > 2 * error else text
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dims", nargs="+", type=int, default=[10, 20])
-    parser.add_argument("--instances", type=int, default=8)
-    options = parser.parse_args()
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    columns = parser.parse_args().settings
     jax.config.update("jax_enable_x64", True)
-
-    def scores(name, dim):
-        """[function, instance]"""
-        compute = partial(final_errors, VARIANTS[name], dim, options.instances)
-        errors = remembered(f"ablation/d{dim}-i{options.instances}-{name}", compute)
-        return (np.reshape(errors, (len(FUNCTIONS), -1, 1)) <= TARGETS).mean(axis=2)
-
-    rows = []
-    for name in VARIANTS:
-        found = [scores(name, dim) for dim in options.dims]
-        errors = [np.sqrt(s.var(axis=1, ddof=1).mean() / s.size) for s in found]
-        rows.append(
-            [name, *(f"{s.mean():.3f} ± {e:.3f}" for s, e in zip(found, errors, strict=True))]
-        )
     print(machine("jax", "ioh"))
-    print_table(["Taken out", *(f"D={dim}" for dim in options.dims)], rows)
+    rows = [[variant, *(cell(variant, column) for column in columns)] for variant in VARIANTS]
+    print_table(["Taken out", *columns], rows)
 
 
 if __name__ == "__main__":
