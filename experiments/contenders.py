@@ -65,23 +65,30 @@ def minionpy(dim, size, evaluations, seed):
     return result.fun, result.nfev
 
 
+def scipy_settings(dim, size, evaluations):
+    """mutax takes SciPy's arguments."""
+    return {
+        "strategy": "rand1bin",
+        "maxiter": evaluations // size - 1,
+        "popsize": size // dim,
+        "mutation": 0.5,
+        "recombination": 0.9,
+        "tol": -1,
+        "polish": False,
+        "updating": "deferred",
+    }
+
+
 def scipy(dim, size, evaluations, seed):
     from scipy.optimize import differential_evolution
 
     result = differential_evolution(
         partial(rastrigin, axis=0),
         [(-LIMIT, LIMIT)] * dim,
-        strategy="rand1bin",
-        maxiter=evaluations // size - 1,
-        popsize=size // dim,
-        mutation=0.5,
-        recombination=0.9,
-        tol=-1,
-        polish=False,
         init="random",
-        updating="deferred",
         vectorized=True,
         rng=seed,
+        **scipy_settings(dim, size, evaluations),
     )
     return result.fun, (result.nit + 1) * size
 
@@ -111,14 +118,7 @@ def mutax(jax, dim, size, evaluations, key):
         partial(rastrigin, xp=jax.numpy),
         jax.numpy.array([(-LIMIT, LIMIT)] * dim),
         key=key,
-        strategy="rand1bin",
-        maxiter=evaluations // size - 1,
-        popsize=size // dim,
-        mutation=0.5,
-        recombination=0.9,
-        tol=-1,
-        polish=False,
-        updating="deferred",
+        **scipy_settings(dim, size, evaluations),
     )
     return result.fun, (result.nit + 1) * size
 
@@ -147,16 +147,15 @@ def with_jax(solver, dim, size, evaluations, runs):
     return lambda: jax.block_until_ready(program(keys))
 
 
-def with_hde_jax(name, dim, size, evaluations, runs):
+def with_hde_jax(dim, size, evaluations, runs, *, auto=False, external=False):
     import hde_jax as hde
 
     jax = double_precision_jax()
-    external = hde.External(rastrigin, batched=True)
     solve = partial(
         hde.minimize,
-        external if name == "external" else partial(rastrigin, xp=jax.numpy),
+        hde.External(rastrigin, batched=True) if external else partial(rastrigin, xp=jax.numpy),
         [(-LIMIT, LIMIT)] * dim,
-        algorithm="auto" if name == "auto" else hde.HDE(population_size=size),
+        algorithm="auto" if auto else hde.HDE(population_size=size),
         runs=None if runs == 1 else runs,
     )
     solve(max_evals=size)
@@ -169,9 +168,10 @@ def with_hde_jax(name, dim, size, evaluations, runs):
 
 
 CONTENDERS = {
-    "hde-jax": partial(with_hde_jax, "dhde"),
-    "hde-jax auto": partial(with_hde_jax, "auto"),
-    "hde-jax External": partial(with_hde_jax, "external"),
+    "hde-jax": with_hde_jax,
+    "hde-jax auto": partial(with_hde_jax, auto=True),
+    "hde-jax External": partial(with_hde_jax, external=True),
+    "hde-jax auto External": partial(with_hde_jax, auto=True, external=True),
     **{f.__name__: partial(with_processes, f) for f in (pygmo, fcmaes, minionpy, scipy)},
     **{f.__name__: partial(with_jax, f) for f in (evosax, mutax)},
 }

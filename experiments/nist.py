@@ -111,11 +111,41 @@ def minion_jso(fit):
     ]
 
 
+def pycma(fit):
+    """BIPOP-CMA-ES from random starts, in units of the box. It stops once the fit is solved."""
+    import cma
+
+    dim, reach = len(fit.bounds), fit.bounds[:, 1]
+    options = {"bounds": [-1, 1], "verbose": -9, "maxfevals": 10_000 * dim, "tolfun": 0}
+    options |= {"tolfunhist": 0, "ftarget": fit.certified * (1 + 1e-7) + 1e-21}
+
+    def best_value(seed):
+        random, values = np.random.default_rng(seed), []
+
+        def evaluate(points):
+            values.extend(fit.guarded(reach * points))
+            return values[-len(points) :]
+
+        cma.fmin2(
+            None,
+            lambda: random.uniform(-0.8, 0.8, dim),
+            0.4,
+            options | {"seed": seed + 1},  # 0 would mean the clock
+            parallel_objective=evaluate,
+            restarts=20,
+            bipop=True,
+        )
+        return min(values[: options["maxfevals"]])
+
+    return [best_value(seed) for seed in range(RUNS)]
+
+
 SOLVERS = {
     "auto+polish": lambda fit: ours(fit, polish=True),
     "auto": ours,
     "scipy+polish": scipy_de,
     "minionpy-jSO": minion_jso,
+    "pycma": pycma,
 }
 
 
@@ -133,7 +163,7 @@ def main():
         counts = {fit.name: fit.solved(SOLVERS[name](fit)) for fit in fits}
         missed = ", ".join(f"{fit} {count}" for fit, count in counts.items() if count < RUNS)
         rows.append([name, f"{sum(counts.values()) / (RUNS * len(fits)):.0%}", missed])
-    print(machine("jax", "scipy", "minionpy"))
+    print(machine("jax", "scipy", "minionpy", "cma"))
     print_table(["Solver", "Solved", f"Fits with fewer than {RUNS} runs solved"], rows)
 
 

@@ -3,9 +3,13 @@
 Contenders take turns, and each one's best time counts, so a noisy machine treats all alike.
 """
 
+import os
+import signal
 import subprocess
 import tempfile
+import threading
 import time
+import warnings
 from functools import partial
 
 import jax
@@ -170,6 +174,21 @@ def watching(options):
     ]
     rows = [[name, *(f"{f['none'][0] / f[name][0] - 1:+.0%}" for f in found)] for name in variants]
     print_table(["Extra time", *FUNCTIONS], rows[1:])
+    waits = [[dim, f"{longest_wait_after_ctrl_c(dim):.2f}"] for dim in (25, 500)]
+    print_table(["D", "Longest wait after Ctrl-C, s"], waits)
+
+
+def longest_wait_after_ctrl_c(dim):
+    library("rastrigin", dim, 1000, "dhde")()  # compiles
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    waits = []
+    for delay in np.linspace(1, 3, 5):
+        threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            library("rastrigin", dim, 10**12, "dhde")()
+        waits.append(time.perf_counter() - started - delay)
+    return max(waits)
 
 
 def small_fits(options, count=10_000, scipy_count=40):

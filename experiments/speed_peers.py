@@ -86,7 +86,7 @@ def plot(rates):
 
 def single(options):
     """One small run, warm and from the first import."""
-    names = ("hde-jax", "hde-jax auto", "hde-jax External", *PEERS)
+    names = ("hde-jax", "hde-jax auto", "hde-jax External", "hde-jax auto External", *PEERS)
     found = {name: measure(options, name, 10, 100, 100_000, 1) for name in names}
     rows = [
         [name, f"{1e3 * r['warm']:.1f}", f"{r['cold']:.2f}", f"{r['error']:.3g}"]

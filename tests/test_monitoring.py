@@ -1,7 +1,5 @@
 """Callbacks, progress, time limits and Ctrl-C."""
 
-import signal
-
 import numpy as np
 import pytest
 from helpers import SMALL, SQUARE, Log, assert_identical, python, sphere
@@ -74,20 +72,24 @@ def test_interrupt_inside_a_batch_keeps_the_points_already_evaluated():
     assert (result.status, result.nfev, result.fun) == (hde.Status.INTERRUPTED, 47, -46)
 
 
-def test_real_ctrl_c_returns_the_best_so_far():
+def test_real_ctrl_c_returns_the_best_so_far_of_every_run():
+    """Large populations advance one after another, so Ctrl-C finds some of them waiting."""
     script = """
-import signal, hde_jax as hde
+import os, signal, threading, hde_jax as hde
 signal.signal(signal.SIGINT, signal.default_int_handler)
-def report(seen):
-    if seen.nit[0] > 100: print("running", flush=True)
-r = hde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm="dhde", runs=4,
-                 max_evals=2e9, callback=report)
-print(hde.Status(r.status[0]).name, r.fun.max() < 1e-6)
+sphere = lambda x: (x**2).sum()
+def solve(max_evals, **options):
+    return hde.minimize(sphere, [(-5, 5)] * 100, algorithm="dhde", runs=6, max_evals=max_evals,
+                        **options)
+first = solve(500)
+for options in ({}, {"callback": lambda seen: False}):
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    r = solve(2e9, **options)
+    is_consistent = abs(r.fun / (r.x**2).sum(1) - 1).max() < 1e-5
+    print(*{hde.Status(s).name for s in r.status}, (r.fun <= first.fun).all(), is_consistent)
 """
     with python(script) as process:
         try:
-            process.stdout.readline()
-            process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=60)[0].splitlines()[-1] == "INTERRUPTED True"
+            assert process.communicate(timeout=90)[0].splitlines() == ["INTERRUPTED True True"] * 2
         finally:
             process.kill()
