@@ -57,13 +57,24 @@ def test_values_of_a_batch_cut_short_are_kept(tmp_path):
 
 
 def test_a_change_that_shows_only_near_the_optimum_is_refused(tmp_path):
-    def well(x, centre):
-        return -jnp.exp(-1e3 * around(x, centre))
+    def well(centre):
+        return lambda x: -jnp.exp(-1e3 * around(x, centre))
 
     options = {"algorithm": SMALL, "x0": [0, 0], "checkpoint": tmp_path / "run"}
-    hde.minimize(well, SQUARE, args=(0.0,), **options)
+    hde.minimize(well(0.0), SQUARE, **options)
     with pytest.raises(ValueError, match="give other values"):
-        hde.minimize(well, SQUARE, args=(0.1,), **options)
+        hde.minimize(well(0.1), SQUARE, **options)
+
+
+def test_another_mutation_function_of_the_same_name_is_refused(tmp_path):
+    def solve(weight):
+        algorithm = hde.DE(lambda p: p.best + weight * p.donors[0], population_size=10)
+        options = {"algorithm": algorithm, "max_evals": 20, "checkpoint": tmp_path / "run"}
+        return hde.minimize(sphere, SQUARE, **options)
+
+    solve(0.1)
+    with pytest.raises(ValueError, match="mutation code"):
+        solve(0.2)
 
 
 def test_a_noisy_simulator_with_state_resumes_with_a_warning(tmp_path):
@@ -79,7 +90,7 @@ def test_a_noisy_simulator_with_state_resumes_with_a_warning(tmp_path):
     [
         ({"bounds": [(-5, 6)] * 2}, "bounds"),
         ({"bounds": [(-5, 5)] * 3}, "dimension is 2, not 3"),
-        ({"args": (2.0,)}, "give other values"),
+        ({"args": (1.0 + 1e-15,)}, "data in args"),
         ({"fun": lambda x, centre: around(x, centre) + 1}, "give other values"),
         ({"algorithm": hde.HDE(population_size=20, F=0.6)}, "'F': 0.5"),
         ({"seed": 1}, "seed"),

@@ -78,18 +78,24 @@ def test_real_ctrl_c_returns_the_best_so_far_of_every_run():
 import os, signal, threading, hde_jax as hde
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sphere = lambda x: (x**2).sum()
-def solve(max_evals, **options):
-    return hde.minimize(sphere, [(-5, 5)] * 100, algorithm="dhde", runs=6, max_evals=max_evals,
+def solve(max_evals, runs=6, **options):
+    return hde.minimize(sphere, [(-5, 5)] * 100, algorithm="dhde", runs=runs, max_evals=max_evals,
                         **options)
 first = solve(500)
-for options in ({}, {"callback": lambda seen: False}):
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+signal.signal(signal.SIGTERM, signal.default_int_handler)  # a user's own, as for Slurm
+solve(500, runs=1)
+for number, options in (
+    (signal.SIGINT, {}), (signal.SIGINT, {"callback": lambda seen: False}),
+    (signal.SIGTERM, {}), (signal.SIGTERM, {"runs": 1}),
+):
+    threading.Timer(0.5, os.kill, (os.getpid(), number)).start()
     r = solve(2e9, **options)
     is_consistent = abs(r.fun / (r.x**2).sum(1) - 1).max() < 1e-5
-    print(*{hde.Status(s).name for s in r.status}, (r.fun <= first.fun).all(), is_consistent)
+    is_kept = (r.fun <= first.fun[: len(r.fun)]).all()
+    print(*{hde.Status(s).name for s in r.status}, is_kept, is_consistent)
 """
     with python(script) as process:
         try:
-            assert process.communicate(timeout=90)[0].splitlines() == ["INTERRUPTED True True"] * 2
+            assert process.communicate(timeout=90)[0].splitlines() == ["INTERRUPTED True True"] * 4
         finally:
             process.kill()

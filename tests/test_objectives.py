@@ -229,3 +229,20 @@ def test_values_that_float32_cannot_tell_apart_give_a_warning(float32):
 def test_stop_iteration_comes_out_unchanged():
     with pytest.raises(StopIteration):
         hde.minimize(hde.External(lambda x: next(iter([]))), SQUARE, algorithm=SMALL)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_masked_values_rank_last(batched):
+    masked = hde.External(lambda x: 1 + np.ma.sqrt(x[..., 0]), batched=batched)
+    result = hde.minimize(masked, SQUARE, algorithm=SMALL, max_evals=600)
+    assert result.fun == pytest.approx(1 + np.sqrt(result.x[0]))
+
+
+def test_integers_that_would_wrap_round_are_refused(float32):
+    with pytest.raises(ValueError, match="3000000000, which would wrap round in int32"):
+        hde.minimize(lambda x, stamps: x @ stamps, SQUARE, args=(np.array([1, 3_000_000_000]),))
+
+
+def test_disabling_jit_points_to_external():
+    with jax.disable_jit(), pytest.raises(ValueError, match=r"hde_jax\.External"):
+        hde.minimize(lambda x: x[0], SQUARE)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import sphere
+from helpers import SMALL, sphere
 from scipy.optimize import NonlinearConstraint
 
 import hde_jax as hde
@@ -57,3 +57,37 @@ def test_unfusing_keeps_values_and_touches_only_small_batches(points, is_isolate
     rewritten = jax.jit(jax.vmap(lambda row: unfused(fun, row)))
     np.testing.assert_allclose(rewritten(x), jax.jit(jax.vmap(fun))(x), rtol=1e-12, atol=1e-14)
     assert ("optimization_barrier" in rewritten.lower(x).as_text()) == is_isolated
+
+
+def test_blocks_evaluate_no_new_point_beyond_the_budget(monkeypatch):
+    monkeypatch.setattr(compiled_executor, "core_count", lambda: 2)
+    seen = set()
+
+    @jax.custom_batching.custom_vmap
+    def logged(x):
+        return sphere(x)
+
+    @logged.def_vmap
+    def _(size, batched, points):
+        jax.debug.callback(
+            lambda rows: seen.update(row.tobytes() for row in np.array(rows)), points
+        )
+        return (points**2).sum(axis=1), True
+
+    algorithm = hde.DE(population_size=151)
+    hde.minimize(logged, [(-5, 5)] * 900, algorithm=algorithm, runs=2, max_evals=2 * 151 + 25)
+    jax.effects_barrier()
+    assert len(seen) == 2 * (2 * 151 + 25)
+
+
+def test_an_unfused_objective_can_be_differentiated():
+    def loss(x, a):
+        return jnp.sum(jnp.sin(x - a) ** 2) + a * a
+
+    def solve(a):
+        return hde.minimize(loss, [(0, 1)] * 2, args=(a,), algorithm=SMALL, max_evals=1000)
+
+    # The minimum is a * a, so both derivatives are 2 a.
+    assert jax.jacfwd(lambda a: solve(a).fun)(0.4) == pytest.approx(0.8, abs=1e-4)
+    envelope = jax.grad(lambda a: loss(jax.lax.stop_gradient(solve(a).x), a))
+    assert envelope(0.4) == pytest.approx(0.8, abs=1e-4)

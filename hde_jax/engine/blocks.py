@@ -38,11 +38,13 @@ def take_turn(
     `scratch` has the population's shape and any contents. It is handed on for reuse, because new
     memory is slow to touch.
     """
+    turn = steps.turn_of(setup, run, width)
     size = even_split(width, _largest_block(setup.space.dim))
     overlap = -width % size  # of the first two blocks
 
     def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
         block = steps.turn_of(setup, run, size, first)
+        block = block._replace(evaluated=jnp.clip(turn.evaluated - first, 0, size))
         batch = steps.ask(setup, run, block)
         assert batch.trials is not None
         evaluated = objective.over(batch.points, batch.keys)
@@ -58,6 +60,5 @@ def take_turn(
     # Backwards, so that the rows which are accepted first are still in the cache.
     scratch, by_block = lax.scan(evaluate_block, scratch, firsts, reverse=True)
     notes, evaluated = jax.tree.map(joined, by_block)
-    turn = steps.turn_of(setup, run, width)
     batch = steps.batch_of(setup, turn, scratch[:width], notes)
     return steps.tell(setup, run, turn, batch, evaluated), scratch

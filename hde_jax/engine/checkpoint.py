@@ -13,7 +13,7 @@ import numpy as np
 from hde_jax.engine import polish, programs
 from hde_jax.engine.executor import Saved
 from hde_jax.engine.external import Evaluations, HostObjective
-from hde_jax.engine.fingerprint import describe_algorithm, digest
+from hde_jax.engine.fingerprint import describe_algorithm, digest, mutation_functions, numbers_in
 from hde_jax.engine.functions import Noisy, thaw
 from hde_jax.engine.history import respaced
 from hde_jax.engine.job import Job
@@ -75,13 +75,13 @@ class Checkpoint:
         return self._under_current_limits(Saved(runs, pending), header["limits"])
 
     def _is_same_objective(self, saved: dict[str, Any], runs: Run) -> bool:
-        """Code or data may have changed harmlessly, so what decides is the values they give."""
+        """Code and closures may have changed harmlessly, so what decides is their values."""
         if saved["digest"] == self._objective["digest"] or not runs.nfev[0]:
             return True
         setup, objective = self._job.setup, self._job.objective
         tolerance = 1e3 * float(np.finfo(setup.space.dtype).eps)
         then, now = (np.array(identity["probes"], float) for identity in (saved, self._objective))
-        if not np.allclose(then, now, rtol=tolerance, atol=0, equal_nan=True):
+        if not np.allclose(then, now, rtol=tolerance / 16, atol=0, equal_nan=True):
             return False
         if isinstance(thaw(getattr(objective.fun, "fun", objective.fun)), Noisy):
             return True
@@ -126,20 +126,24 @@ def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
 
 def _settings(job: Job) -> dict[str, Any]:
     setup, space = job.setup, job.setup.space
+    is_compiled = isinstance(job.objective, Objective)
+    args = thaw(job.objective.args) if is_compiled else job.objective.args
     limits = [(c.matrix, c.lower, c.upper) for c in job.objective.constraints]
     return {
         "dimension": space.dim,
         "dtype": str(space.dtype),
         "bounds": digest(space.lower, space.upper, space.integer),
         "constraints": digest(limits),
+        "data in args": digest(numbers_in(args)),
         "algorithm": describe_algorithm(setup.algorithm, space.dim),
+        "mutation code": digest(mutation_functions(setup.algorithm)),
         "runs": job.run_count,
         "seed": np.asarray(job.seed).tolist(),
         "x0": digest(job.x0),
         "direction": "minimize" if setup.sign > 0 else "maximize",
         "history": setup.history_samples,
         "polish": setup.polish,
-        "evaluation": "compiled" if isinstance(job.objective, Objective) else "external",
+        "evaluation": "compiled" if is_compiled else "external",
     }
 
 

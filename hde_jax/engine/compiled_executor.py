@@ -119,9 +119,14 @@ class CompiledExecutor:
                 return 0
             started = time.perf_counter()
             carried = self._parts[index], self._scratches.pop()
-            carried, result = self._advance(*self._shared, carried, np.int32(generations))
-            self._parts[index], self._results[index] = carried[0], jax.tree.map(np.asarray, result)
-            self._scratches.append(carried[1])
+            # Stored before the wait, in which a user's own signal handler may raise.
+            (self._parts[index], scratch), self._results[index] = self._advance(
+                *self._shared, carried, np.int32(generations)
+            )
+            try:
+                self._results[index] = jax.tree.map(np.asarray, self._results[index])
+            finally:
+                self._scratches.append(scratch)
             return time.perf_counter() - started
 
         with _interrupts_deferred() as interrupted, ThreadPoolExecutor(self._threads) as pool:
@@ -129,7 +134,7 @@ class CompiledExecutor:
             return max(each(_with_settings(advance_part), range(len(self._parts))))
 
     def result(self) -> Result:
-        if not self._results:
+        if len(self._results) < len(self._parts):
             self.advance(0, math.inf)
         return self._joined([self._results[index] for index in range(len(self._parts))])
 

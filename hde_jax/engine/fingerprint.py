@@ -38,6 +38,24 @@ def describe_algorithm(algorithm: Algorithm, dim: int) -> dict[str, Any]:
     }
 
 
+def mutation_functions(algorithm: Algorithm) -> list[Any]:
+    """The user's functions among the settings, which `describe_algorithm` knows only by name."""
+    settings = [getattr(algorithm, field.name) for field in dataclasses.fields(algorithm)]
+    return list(filter(callable, jax.tree.leaves(settings, is_leaf=callable)))
+
+
+def numbers_in(thing: Any) -> list[Any]:
+    """The real arrays and numbers in nested containers, whatever their Python or NumPy type."""
+    if isinstance(thing, dict | list | tuple):
+        items = thing.values() if isinstance(thing, dict) else thing
+        return [numbers for item in items for numbers in numbers_in(item)]
+    if hasattr(thing, "to_numpy"):
+        thing = thing.to_numpy()
+    kind = getattr(getattr(thing, "dtype", None), "kind", None)
+    is_real = isinstance(thing, int | float) or kind in ("b", "i", "u", "f")
+    return [np.asarray(thing, float)] if is_real else []
+
+
 def digest(*things: Any) -> str:
     """A hash of content: of data, and of a function's code, closure and the globals it names.
 

@@ -80,6 +80,15 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
 
 
+def _check_integers_fit(array: Any) -> None:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype != array.dtype and (array.astype(dtype) != array).any():
+        raise ValueError(
+            f"args hold integers from {array.min()} to {array.max()}, which would wrap round in "
+            f"{dtype}. Call jax.config.update('jax_enable_x64', True) first, or rescale them."
+        )
+
+
 def freeze(tree: Any) -> Any:
     """Makes any tree a valid argument of `jit`: numbers are traced, all else is compiled in."""
 
@@ -87,6 +96,8 @@ def freeze(tree: Any) -> Any:
         if isinstance(leaf, np.ma.MaskedArray) or not _is_data(leaf):
             is_table = hasattr(leaf, "to_numpy")  # pandas
             return frozen(leaf.to_numpy(copy=True)) if is_table else _Fixed(leaf)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+            _check_integers_fit(leaf)
         return leaf
 
     return jax.tree.map(frozen, with_records(tree, is_leaf=None))
@@ -144,7 +155,8 @@ def real_values(role: str, returned: Any, xp: Any, size: int | None = 1) -> Any:
     array = None
     if returned is not None and not (size == 1 and isinstance(returned, tuple)):
         try:
-            array = xp.asarray(returned)
+            is_masked = np.ma.is_masked(returned)  # what lies under a mask is not a value
+            array = xp.asarray(returned.astype(float).filled(np.nan) if is_masked else returned)
             if array.dtype.kind == "O" and None not in array:  # Fraction, Decimal, huge int
                 array = array.astype(float)
         except (TypeError, ValueError):

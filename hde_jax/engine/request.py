@@ -88,6 +88,11 @@ def make_job(
 
     in_python = any(isinstance(f, External) for f in (fun, *(thaw(c.fun) for c in constraints)))
     if not isinstance(fun, External):
+        if jax.config.jax_disable_jit:
+            raise ValueError(
+                "A traced objective cannot run under jax.disable_jit. To debug it on real numbers, "
+                "pass hde_jax.External(fun) in its place."
+            )
         fun = Objective(
             freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
         )

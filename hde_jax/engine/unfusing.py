@@ -5,6 +5,7 @@ scalar code, which makes Rastrigin four times slower. That matters wherever the 
 coordinates at a time: in one small run, and with immediate updating. The operations stay the same.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,22 +26,25 @@ def unfused(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def _rewritten(traced: Any) -> Any:
-    if isinstance(traced, tuple):
-        return tuple(map(_rewritten, traced))
-    equations = [_rewritten_equation(equation) for equation in traced.jaxpr.eqns]
-    return jax.extend.core.ClosedJaxpr(traced.jaxpr.replace(eqns=equations), traced.consts)
+    @functools.cache  # a function that is called from many places stays one function
+    def rewrite(nested: Any) -> Any:
+        if isinstance(nested, tuple):
+            return tuple(map(rewrite, nested))
+        equations = [rewrite_equation(equation) for equation in nested.jaxpr.eqns]
+        return jax.extend.core.ClosedJaxpr(nested.jaxpr.replace(eqns=equations), nested.consts)
 
+    def rewrite_equation(equation: Any) -> Any:
+        name = equation.primitive.name
+        if name in _NESTED:
+            nested = {_NESTED[name]: rewrite(equation.params[_NESTED[name]])}
+            return equation.replace(params=equation.params | nested)
+        if name not in _TRANSCENDENTAL or equation.invars[0].aval.size == 1:
+            return equation
+        isolated = _isolated(functools.partial(equation.primitive.bind, **equation.params))
+        (call,) = jax.make_jaxpr(isolated)(equation.invars[0].aval).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-def _rewritten_equation(equation: Any) -> Any:
-    name = equation.primitive.name
-    if name in _NESTED:
-        nested = {_NESTED[name]: _rewritten(equation.params[_NESTED[name]])}
-        return equation.replace(params=equation.params | nested)
-    if name not in _TRANSCENDENTAL or equation.invars[0].aval.size == 1:
-        return equation
-    isolated = _isolated(lambda array: equation.primitive.bind(array, **equation.params))
-    (call,) = jax.make_jaxpr(isolated)(equation.invars[0].aval).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return rewrite(traced)
 
 
 def _isolated(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -54,4 +58,6 @@ def _isolated(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]
         return lax.optimization_barrier(elementwise(flat)).reshape(array.shape)
 
     apply.def_vmap(lambda size, batched, array: (apply(array), batched[0]))
-    return apply
+    differentiable = jax.custom_jvp(lambda array: apply(array))  # `apply` itself is not
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(elementwise, primals, tangents))
+    return differentiable
