@@ -1,6 +1,7 @@
 """What each part of AdaptiveHDE is worth: its BBOB score with that part taken out.
 
 It uses the tuning instances (6 and up), all of them as one vmapped batch through ask and tell.
+A second table takes each scheme out on the classical functions.
 
     python experiments/ablation.py [--settings "D=10" "D=20"]
 """
@@ -101,6 +102,26 @@ def cell(variant, column):
     return f"**{text}**" if abs(change.mean()) > 2 * error else text
 
 
+def median_errors(change):
+    """On the classical functions at D=100, which is too many for the Gaussian."""
+    jax.clear_caches()
+    with patch.object(*change) if change else contextlib.nullcontext():
+        study = hde.compare(["auto"], hde.problems.CLASSICAL, 10, dim=100, max_evals=500_000)
+    return np.median(study.errors[:, 0], axis=-1).tolist()
+
+
+def print_schemes_at_scale():
+    """Only the functions on which the medians, floored at 1e-8, differ tenfold or more."""
+    names = ["nothing", *(name for name in VARIANTS if name.startswith("the scheme"))]
+    errors = [remembered(f"ablation/D=100/{n}", partial(median_errors, VARIANTS[n])) for n in names]
+    rows = [
+        [function, *(f"{error:.2g}" for error in found)]
+        for function, found in zip(hde.problems.CLASSICAL, np.maximum(errors, 1e-8).T, strict=True)
+        if found.max() >= 10 * found.min()
+    ]
+    print_table(["Median error at D=100, taking out", *names], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
@@ -109,6 +130,7 @@ def main():
     print(machine("jax", "ioh"))
     rows = [[variant, *(cell(variant, column) for column in columns)] for variant in VARIANTS]
     print_table(["Taken out", *columns], rows)
+    print_schemes_at_scale()
 
 
 if __name__ == "__main__":
