@@ -1,7 +1,7 @@
 """What each part of AdaptiveHDE is worth: its BBOB score with that part taken out.
 
 It uses the tuning instances (6 and up), all of them as one vmapped batch through ask and tell.
-A second table takes each scheme out on the classical functions.
+A second table varies the pool on the classical functions.
 
     python experiments/ablation.py [--settings "D=10" "D=20"]
 """
@@ -112,14 +112,19 @@ def median_errors(change):
 
 def print_schemes_at_scale():
     """Only the functions on which the medians, floored at 1e-8, differ tenfold or more."""
-    names = ["nothing", *(name for name in VARIANTS if name.startswith("the scheme"))]
-    errors = [remembered(f"ablation/D=100/{n}", partial(median_errors, VARIANTS[n])) for n in names]
+    pools = {
+        "as it is": None,
+        "without pbest1bin": VARIANTS["the scheme pbest1bin"],
+        "without bor1bin": VARIANTS["the scheme bor1bin"],
+        "with pbest1": (adaptive, "_LARGEST_UNCROSSED", 100),
+    }
+    errors = [remembered(f"ablation/D=100/{n}", partial(median_errors, pools[n])) for n in pools]
     rows = [
         [function, *(f"{error:.2g}" for error in found)]
         for function, found in zip(hde.problems.CLASSICAL, np.maximum(errors, 1e-8).T, strict=True)
         if found.max() >= 10 * found.min()
     ]
-    print_table(["Median error at D=100, taking out", *names], rows)
+    print_table(["Median error at D=100", *pools], rows)
 
 
 def main():

@@ -67,3 +67,9 @@ def test_lshade_shrinks_linearly_and_drops_the_worst():
 def test_high_dimensions_need_no_dimension_squared_array():
     state = jax.eval_shape(lambda: hde.init([(-1, 1)] * 2000))
     assert max(leaf.size for leaf in jax.tree.leaves(state)) == 600 * 2000
+
+
+@pytest.mark.parametrize(("dim", "names"), [(64, {"pbest1"}), (65, set())])
+def test_the_scheme_without_crossover_is_for_low_dimensions(dim, names):
+    ids = np.asarray(hde.init([(-1, 1)] * dim).scheme_ids)
+    assert {hde.AdaptiveHDE().scheme_names[i] for i in ids} == {"pbest1bin", "bor1bin", *names}

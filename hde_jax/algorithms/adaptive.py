@@ -26,6 +26,7 @@ from hde_jax.operators.selection import Fitness, best_index, better, not_worse, 
 
 _TURNS = 4  # batches between two looks at the whole population
 _LARGEST_GAUSSIAN = 64  # dimensions; its cost per trial grows with their square
+_LARGEST_UNCROSSED = 64  # dimensions; with more, a scheme without crossover converges too early
 
 
 class Memory(NamedTuple):
@@ -48,7 +49,8 @@ class AdaptiveHDE(Algorithm):
     fails redraws its scheme in favour of those that succeed, and the population shrinks. After
     45% of the budget, an adaptive Gaussian refines the best member and then restarts elsewhere,
     by turns wide and cautious or narrow and quick. With constraints, or over 64 dimensions, DE
-    has the whole budget and every restart is DE. Deferred updating only.
+    has the whole budget and every restart is DE. Over 64 dimensions, the pool also leaves out its
+    scheme without crossover. Deferred updating only.
 
     A generation is four batches of trials (of 20 at D=10, at most 64). `population_size` is the
     size that DE starts with: by default 18 D, within 40 to 600, and less for a small budget.
@@ -64,8 +66,9 @@ class AdaptiveHDE(Algorithm):
     def init(self, state: State, turn: Turn) -> State:
         has_gaussian = turn.dim <= _LARGEST_GAUSSIAN and state.fitness.violation is None
         epoch = epochs.first(turn, self._sizes(turn), state.fitness.at(jnp.int32(0)), has_gaussian)
-        scheme_ids = turn.random.integers("scheme", len(self._pool))
-        skills = adaptive_pool.first_skills(self._pool, state)
+        pool = self._schemes(turn.dim)
+        scheme_ids = turn.random.integers("scheme", len(pool))
+        skills = adaptive_pool.first_skills(pool, state)
         gaussian = epochs.starting_gaussian(epoch, state, turn, False) if has_gaussian else None
         memory = Memory(epoch, jnp.int32(0), scheme_ids, skills, gaussian)
         return state._replace(size=epoch.first_size, memory=memory)
@@ -75,8 +78,9 @@ class AdaptiveHDE(Algorithm):
         ids, is_gaussian = rows(memory.scheme_ids, batch.members), memory.epoch.is_gaussian
 
         def by_pool() -> tuple[Array, Choices]:
-            choices = adaptive_pool.choose_controls(self._pool, memory.skills, ids, batch)
-            mutants, mask = adaptive_pool.vary(self._pool, state, batch, choices)
+            pool = self._schemes(turn.dim)
+            choices = adaptive_pool.choose_controls(pool, memory.skills, ids, batch)
+            mutants, mask = adaptive_pool.vary(pool, state, batch, choices)
             return self.cross(state, turn, mutants, mask), choices
 
         def with_newcomers() -> Array:
@@ -147,7 +151,7 @@ class AdaptiveHDE(Algorithm):
         def restarted() -> Memory:
             hand_over = ~settled & ~epoch.is_gaussian
             new = epoch.following(turn, self._sizes(turn), gaussian is not None, hand_over)
-            skills = adaptive_pool.first_skills(self._pool, state)
+            skills = adaptive_pool.first_skills(self._schemes(turn.dim), state)
             moved = gaussian and epochs.starting_gaussian(new, state, turn, hand_over)
             return Memory(new, jnp.int32(0), state.memory.scheme_ids, skills, moved)
 
@@ -160,7 +164,9 @@ class AdaptiveHDE(Algorithm):
         return (*(scheme.name for scheme in self._pool), "gaussian")
 
     def scheme_ids(self, state: State) -> Array:
-        return jnp.where(state.memory.epoch.is_gaussian, len(self._pool), state.memory.scheme_ids)
+        places = [self._pool.index(s) for s in self._schemes(state.population.shape[1])]
+        ids = rows(jnp.array(places, jnp.int32), state.memory.scheme_ids)
+        return jnp.where(state.memory.epoch.is_gaussian, len(self._pool), ids)
 
     def default_population(self, dim: int) -> int:
         return min(max(18 * dim, 40), 600)
@@ -179,6 +185,9 @@ class AdaptiveHDE(Algorithm):
 
     def parents(self, state: State, turn: Turn) -> Array:
         return rows(state.population, _batch(state, turn).members)
+
+    def _schemes(self, dim: int) -> list[Scheme]:
+        return [scheme for scheme in self._pool if scheme.crosses or dim <= _LARGEST_UNCROSSED]
 
     def _sizes(self, turn: Turn) -> tuple[int, int]:
         """The least and the most members that an epoch of DE starts with."""
