@@ -31,6 +31,7 @@ def test_default_solves_hard_landscapes_in_any_units(kind, scale, offset):
 
 
 @pytest.mark.parametrize(("name", "allowed"), [("auto", 1.01), ("lshade", 1.7)])
+@pytest.mark.slow
 def test_few_points_are_evaluated_that_do_not_count(name, allowed):
     batches = []
 

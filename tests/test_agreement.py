@@ -50,6 +50,7 @@ def test_medians_lie_between_the_independent_quartiles(name, updating):
         ("peng2018", "ode", "immediate", ["rosenbrock", "rastrigin", "quartic_noise"]),
     ],
 )
+@pytest.mark.slow
 def test_rivals_are_near_their_published_means(source, name, updating, functions):
     for function in functions:
         row = reference("published.csv", source=source, algorithm=name, function=function)[0]

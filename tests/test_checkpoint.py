@@ -153,6 +153,7 @@ print([leaf.tolist() for leaf in jax.tree.leaves(r)])
 """
 
 
+@pytest.mark.slow
 def test_process_killed_three_times_ends_with_the_same_bits(tmp_path):
     cache, firsts = tmp_path / "cache", []
     straight = python(KILLED, tmp_path / "straight", "fast", cache).communicate()[0]

@@ -45,6 +45,7 @@ def test_errors_are_one_clear_message(hde_jax, arguments, message):
     assert "Traceback" not in finished.stderr
 
 
+@pytest.mark.slow
 def test_reproduce_writes_tables_plots_and_a_self_contained_report(hde_jax, tmp_path):
     sizes = ["--dim", "4", "--population", "12", "--max-evals", "300", "--runs", "1"]
     finished = hde_jax("reproduce", "classical", "--quick", "--out", "o", *sizes)

@@ -20,6 +20,7 @@ import hde_jax as hde
     ],
     ids=["inequality", "equality", "rows", "bounds", "external"],
 )
+@pytest.mark.slow
 def test_nearest_feasible_point(constraints):
     result = hde.minimize(sphere, SQUARE, constraints=constraints, max_evals=6000)
     np.testing.assert_allclose(result.x, 0.5, atol=1e-3)

@@ -60,6 +60,7 @@ def test_contract(algorithm, compilations):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_engine_features_work_together_in_python_and_float32(name, float32):
     log = Log(lambda x: np.nan if x[0] < -0.5 else np.sum((x - np.float32(0.3)) ** 2))
     result = hde.minimize(

@@ -56,6 +56,7 @@ print(json.dumps([jax.device_count(), stopped.nfev.tolist(), *results]))
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

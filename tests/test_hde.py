@@ -78,6 +78,7 @@ def test_mutation_of_the_wrong_shape_is_an_error():
 
 
 @pytest.mark.parametrize("algorithm", [SMALL, "auto", "lshade"])
+@pytest.mark.slow
 def test_ask_and_tell_do_what_minimize_does(algorithm):
     options = {"algorithm": algorithm, "seed": 3, "max_evals": 333}
     state = hde.init(SQUARE, **options)

@@ -8,6 +8,7 @@ import hde_jax as hde
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "lshade"])
+@pytest.mark.slow
 def test_watching_does_not_change_the_result(algorithm, tmp_path, capsys):
     options = {"algorithm": algorithm, "runs": 3, "max_evals": 4000, "polish": True, "history": 20}
     seen = []

@@ -23,6 +23,7 @@ EQUALITY = {"constraints": NonlinearConstraint(jnp.sum, 1, 1), "integrality": np
 @pytest.mark.parametrize(
     ("name", "options"), [("dhde", EQUALITY), ("ode", {}), ("degl", {}), ("jade", {})]
 )
+@pytest.mark.slow
 def test_blocks_give_the_result_of_a_whole_turn(name, options, monkeypatch):
     def solve(cores):
         monkeypatch.setattr(compiled_executor, "core_count", lambda: cores)

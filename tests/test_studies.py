@@ -92,6 +92,7 @@ def test_plot_says_what_to_install(monkeypatch):
         hde.plot.ranks(study_of([[[1], [2], [3]]]))
 
 
+@pytest.mark.slow
 def test_compare_gives_what_minimize_gives_and_survives_saving(tmp_path):
     own = Problem(HOSTILE, hde.External(lambda x: np.sum(x**2) + 2), SQUARE, 2)
     study = hde.compare([SMALL, "jde"], ["griewank", own], 3, dim=2, max_evals=300, folder=tmp_path)
@@ -145,6 +146,7 @@ def test_digest_sees_code_closures_globals_and_attributes():
     assert found[0] == digests("\n\nf = lambda x: x + 1")
 
 
+@pytest.mark.slow
 def test_study_resumes_after_a_kill(tmp_path):
     script = """
 import os, sys, hde_jax as hde

@@ -90,8 +90,8 @@ def make_plan(
         in_cache = 1
     if threads:
         is_large = population > _TILE_POPULATION  # then it is not worth copying out of a part
-        share = 1 if is_large else even_split(share, _PART_POPULATION // population)
-    cpu_tile, other_tile = even_split(share, min(in_cache, allowed)), even_split(share, allowed)
+        share = 1 if is_large else _even_split(share, _PART_POPULATION // population)
+    cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
     return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
@@ -115,7 +115,7 @@ def _calls_library(jaxpr: Any) -> bool:
     )
 
 
-def even_split(total: int, at_most: int) -> int:
+def _even_split(total: int, at_most: int) -> int:
     """The size of the fewest equal pieces of `total` that hold `at_most` each."""
     return math.ceil(total / math.ceil(total / max(at_most, 1)))
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hde_jax.engine import run as steps
-from hde_jax.engine.batching import even_split
 from hde_jax.engine.objective import Objective
 from hde_jax.engine.run import Run, Setup
 from hde_jax.operators.sampling import set_rows
@@ -30,6 +29,12 @@ def _largest_block(dim: int) -> int:
     return max(2, _BLOCK_COORDINATES // dim)
 
 
+def _block_size(width: int, dim: int) -> int:
+    """A large size that leaves the fewest rows to be evaluated twice."""
+    largest = _largest_block(dim)
+    return min(range(largest, largest * 2 // 3, -1), key=lambda size: -width % size)
+
+
 def take_turn(
     setup: Setup, objective: Objective, width: int, run: Run, scratch: Array
 ) -> tuple[Run, Array]:
@@ -39,7 +44,7 @@ def take_turn(
     memory is slow to touch.
     """
     turn = steps.turn_of(setup, run, width)
-    size = even_split(width, _largest_block(setup.space.dim))
+    size = _block_size(width, setup.space.dim)
     overlap = -width % size  # of the first two blocks
 
     def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
