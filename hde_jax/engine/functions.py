@@ -155,7 +155,8 @@ def real_values(role: str, returned: Any, xp: Any, size: int | None = 1) -> Any:
     array = None
     if returned is not None and not (size == 1 and isinstance(returned, tuple)):
         try:
-            is_masked = np.ma.is_masked(returned)  # what lies under a mask is not a value
+            # What lies under a mask is not a value.
+            is_masked = isinstance(returned, np.ma.MaskedArray) and np.ma.is_masked(returned)
             array = xp.asarray(returned.astype(float).filled(np.nan) if is_masked else returned)
             if array.dtype.kind == "O" and None not in array:  # Fraction, Decimal, huge int
                 array = array.astype(float)
