@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hde_jax import problems
-from hde_jax.algorithms.adaptive import AdaptiveHDE
+from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL
 from hde_jax.algorithms.hde import HDE
@@ -17,12 +17,13 @@ from hde_jax.algorithms.nsde import NSDE
 from hde_jax.algorithms.ode import ODE
 from hde_jax.algorithms.pool import Parents
 from hde_jax.ask_tell import State, ask, init, tell
-from hde_jax.engine.functions import External, Noisy
-from hde_jax.engine.history import History
-from hde_jax.engine.monitor import Snapshot
-from hde_jax.engine.result import Result, Status
-from hde_jax.engine.space import Box
+from hde_jax.inputs.external import External
+from hde_jax.inputs.functions import Noisy
+from hde_jax.inputs.space import Box
 from hde_jax.optimize import maximize, minimize
+from hde_jax.runtime.monitor import Snapshot
+from hde_jax.search.history import History
+from hde_jax.search.result import Result, Status
 
 if TYPE_CHECKING:
     from hde_jax import plot
@@ -69,6 +70,11 @@ __all__ = [
 
 # These import scipy.optimize or scipy.stats, which would double the time to import the package.
 _ON_DEMAND = {
+    "Log": "hde_jax.inputs.parameters",
+    "Integer": "hde_jax.inputs.parameters",
+    "Choice": "hde_jax.inputs.parameters",
+    "fit": "hde_jax.fitting.interface",
+    "Peer": "hde_jax.studies.peers",
     "differential_evolution": "hde_jax.scipy_adapter.interface",
     "compare": "hde_jax.studies.comparison",
     "Study": "hde_jax.studies.study",

@@ -1,7 +1,7 @@
 """Pure `init`, `ask` and `tell`, for users who write the loop themselves."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.engine import run as steps
-from hde_jax.engine import stepping
-from hde_jax.engine.functions import real_values
-from hde_jax.engine.request import make_setup, seed_words
-from hde_jax.engine.result import Result
-from hde_jax.engine.run import Batch, Run, Setup
-
-if TYPE_CHECKING:
-    from chex import ArrayTree
+from hde_jax.calls.request import make_setup, seed_words
+from hde_jax.inputs.functions import real_values
+from hde_jax.search import stepping, steps
+from hde_jax.search.result import Result
+from hde_jax.search.steps import Batch, Run, Setup
 
 
 @jax.tree_util.register_dataclass
@@ -48,10 +44,10 @@ class State:
         return self._per_run(lambda state: stepping.turn(state._setup, state._run).evaluated)
 
     @property
-    def population(self) -> "ArrayTree":
+    def population(self) -> Any:
         space = self._setup.space
         members = self._per_run(
-            lambda state: state._setup.space.rounded(state._run.search.population)
+            lambda state: state._setup.space.decode(state._run.search.population)
         )
         return space.layout.unflatten(members)
 
@@ -101,7 +97,7 @@ def _init(setup: Setup, seed: Array, x0: Array | None) -> State:
     return State(setup, steps.start(setup, seed, x0, jnp.int32(0)))
 
 
-def ask(state: State) -> tuple["ArrayTree", State]:
+def ask(state: State) -> tuple[Any, State]:
     """The next points, along a leading axis whose length never changes, and a state for `tell`."""
     batch = _ask(state._setup, state._run)
     return state._setup.space.layout.unflatten(batch.points), State(state._setup, state._run, batch)

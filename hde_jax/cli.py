@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from hde_jax import problems
+from hde_jax import problems, versions
 from hde_jax.algorithms.names import named
-from hde_jax.engine.result import Result, Status
 from hde_jax.optimize import minimize
 from hde_jax.problems.catalogue import paper_sizes
+from hde_jax.search.result import Result, Status
 
 _ORDERS = ("deferred", "immediate")
 _EXPERIMENTS = ("classical", "large-scale")
@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     _use_compilation_cache()
     try:
-        with jax.enable_x64(True):
+        with versions.enable_x64(True):
             options.command(options)
     except (ValueError, OSError) as error:
         print(f"hde-jax: error: {error}", file=sys.stderr)
@@ -147,7 +147,11 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> None:
-    from hde_jax.studies import claims, paper, report  # on demand: scipy.stats is slow to import
+    from hde_jax.paper import (
+        claims,
+        report,  # on demand: scipy.stats is slow to import
+    )
+    from hde_jax.paper.experiments import experiment as planned_experiment
 
     names = _EXPERIMENTS if options.experiment == "all" else (options.experiment,)
     if options.shifts and "large-scale" not in names:
@@ -157,7 +161,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     }
     changes["orders"] = {None: None, "both": _ORDERS}.get(options.updating, (options.updating,))
     experiments = [
-        paper.experiment(
+        planned_experiment(
             name, options.quick, shifts=None if name == "classical" else options.shifts, **changes
         )
         for name in names

@@ -6,18 +6,18 @@ from os import PathLike
 from typing import Any
 
 import jax
-import jax.extend.core
 from jax.typing import ArrayLike
 
+from hde_jax import versions
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.engine import programs
-from hde_jax.engine.batching import make_plan
-from hde_jax.engine.driver import run_job
-from hde_jax.engine.job import Job
-from hde_jax.engine.monitor import Monitor, Snapshot
-from hde_jax.engine.objective import Objective
-from hde_jax.engine.request import make_job
-from hde_jax.engine.result import Result
+from hde_jax.calls.job import Job
+from hde_jax.calls.request import make_job
+from hde_jax.compiled import programs
+from hde_jax.compiled.tiling import make_plan
+from hde_jax.inputs.objective import Objective
+from hde_jax.runtime.driver import run_job
+from hde_jax.runtime.monitor import Monitor, Snapshot
+from hde_jax.search.result import Result
 
 
 def minimize(
@@ -111,18 +111,11 @@ maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-define
 def _optimize(sign: int, fun: Any, bounds: Any, **options: Any) -> Result:
     watching = {name: options.pop(name) for name in Monitor.__dataclass_fields__}
     monitor, job = Monitor(**watching), make_job(fun, bounds, sign=sign, **options)
-    is_transformed = _is_inside_transformation()
+    is_transformed = versions.is_inside_transformation()
     result = _solve_traced(job, monitor) if is_transformed else run_job(job, monitor)
     if job.runs is None:
         result = jax.tree.map(lambda array: array[0], result)
     return result if is_transformed else jax.device_put(result)
-
-
-def _is_inside_transformation() -> bool:
-    """Looking for tracers would miss those that the objective closes over."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(here != jax.extend.core.get_opaque_trace_state())
 
 
 def _solve_traced(job: Job, monitor: Monitor) -> Result:

@@ -21,10 +21,13 @@ class FileFormat(NamedTuple):
     def write(self, path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         """A reader, or a later process after a kill, sees the old file or the new one, whole."""
         text = json.dumps({"format": self.name, "version": self.version, **header})
+        plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+        if any(array.dtype.hasobject for array in plain.values()):
+            raise TypeError(f"{path} would need pickle: only arrays of numbers or text are stored.")
         draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
         try:
             with draft.open("wb") as file:
-                np.savez(file, allow_pickle=False, **{_HEADER: np.array(text), **arrays})
+                np.savez(file, **{_HEADER: np.array(text), **plain})
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -35,6 +38,7 @@ class FileFormat(NamedTuple):
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
+            arrays.pop("allow_pickle", None)  # NumPy before 2.2 stored that keyword as an array
             header = json.loads(arrays.pop(_HEADER).item())
             if header["format"] != self.name:
                 raise ValueError(f"it is a {header['format']}")

@@ -4,8 +4,13 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from hde_jax import versions
+
 os.environ["MPLBACKEND"] = "agg"
-if jax.__version_info__ < (0, 11):  # its older code generator compiles in two thirds of the time
+if jax.__version_info__[:2] == (
+    0,
+    10,
+):  # its older code generator compiles sooner
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
 jax.config.update("jax_num_cpu_devices", 3)
@@ -33,19 +38,23 @@ def _quick_compilation(request):
 
 @pytest.fixture
 def float32():
-    with jax.enable_x64(False):
+    with versions.enable_x64(False):
         yield
+
+
+_COMPILATIONS = []
+
+
+def _note_compilation(event, duration_secs, **_):
+    if event.endswith("backend_compile_duration"):
+        _COMPILATIONS.append(duration_secs)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 @pytest.fixture
 def compilations():
     """A list that grows by one with every program that XLA compiles."""
-    seen = []
-
-    def listen(event, duration_secs, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(duration_secs)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _COMPILATIONS.clear()
+    return _COMPILATIONS

@@ -10,7 +10,7 @@ windows. `tell` then gets them together, and the rows of trials worse than their
 """
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, dataclass_transform, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, dataclass_transform, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,11 @@ from jax.typing import ArrayLike
 from hde_jax import checks
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.repair import Repair, into_box
-from hde_jax.operators.sampling import set_rows
 from hde_jax.operators.selection import Fitness, best_index, better, not_worse
+from hde_jax.trees import Tree
+from hde_jax.xla.barriers import read_before_writing
+from hde_jax.xla.indexing import set_rows
 
-Tree = TypeVar("Tree")
 Number = float | Array
 Updating = Literal["deferred", "immediate"]
 
@@ -108,8 +109,8 @@ class Turn(NamedTuple):
             )
 
         merged = jax.tree.map(merge, per_member, values)
-        if self.width == 1:  # with all reads before all writes, XLA need not copy the arrays
-            merged = lax.optimization_barrier(merged)
+        if self.width == 1:
+            merged = read_before_writing(merged)
         return jax.tree.map(write, per_member, merged)
 
 
@@ -129,7 +130,7 @@ def select(
     if turn.width == 1:
         leads = accepted & better(fitness, state.fitness.at(best[None]))
         best = jnp.where(leads[0], turn.members[0], best)
-        accepted, best = lax.optimization_barrier((accepted, best))
+        accepted, best = read_before_writing((accepted, best))
     population, kept = turn.put((state.population, state.fitness), (trials, fitness), accepted)
     if turn.width > 1:
         best = best_index(kept)

@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.mutation import mutate
 from hde_jax.operators.sampling import distinct_donors, index_other_than
-from hde_jax.operators.selection import Fitness, best_index, better, choose
+from hde_jax.operators.selection import Fitness, best_index, better
+from hde_jax.trees import choose
+from hde_jax.xla.barriers import computed_once
 
 
 class DEGL(Algorithm):
@@ -62,6 +64,6 @@ def _neighbourhood_best(fitness: Fitness, turn: Turn, radius: int) -> Array:
     while shift := min(span, 2 * radius + 1 - span):
         left = jax.tree.map(lambda array, n=shift: array[:-n], leaders)
         right = jax.tree.map(lambda array, n=shift: array[n:], leaders)
-        leaders = lax.optimization_barrier(choose(better(right[0], left[0]), right, left))
+        leaders = computed_once(choose(better(right[0], left[0]), right, left))
         span += shift
     return leaders[1]

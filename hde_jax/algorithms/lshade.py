@@ -9,8 +9,8 @@ from jax import Array
 from hde_jax.algorithms.base import State, Turn
 from hde_jax.algorithms.pbest import Controls, PBestAlgorithm, elite_count
 from hde_jax.operators.adaptation import draw_crossover_rate, draw_scale_factor, lehmer_mean
-from hde_jax.operators.sampling import rows
-from hde_jax.operators.selection import choose
+from hde_jax.trees import choose
+from hde_jax.xla.indexing import rows
 
 SLOTS = 5
 _FINAL_SIZE = 4

@@ -6,8 +6,8 @@ from jax import Array
 from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
 from hde_jax.algorithms.pool import vary_by
 from hde_jax.operators.randomness import cauchy
-from hde_jax.operators.sampling import rows
 from hde_jax.operators.selection import Fitness
+from hde_jax.xla.indexing import rows
 
 _FAILURE_LIMIT = 5
 _CAUCHY_SCALE = 0.1

@@ -9,9 +9,9 @@ from jax import Array
 from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
 from hde_jax.algorithms.pool import vary_by
-from hde_jax.operators.lockstep import update_if
-from hde_jax.operators.sampling import rows
 from hde_jax.operators.selection import Fitness, ranking
+from hde_jax.xla.indexing import rows
+from hde_jax.xla.lockstep import update_if
 
 
 class Jump(NamedTuple):

@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from hde_jax.algorithms.base import Algorithm, State, Turn, select
 from hde_jax.operators.crossover import binomial
-from hde_jax.operators.sampling import index_other_than, rows, set_rows
+from hde_jax.operators.sampling import index_other_than
 from hde_jax.operators.selection import Fitness, improvement, ranking
+from hde_jax.xla.barriers import computed_once
+from hde_jax.xla.indexing import rows, set_rows
 
 
 class Memory(NamedTuple):
@@ -58,7 +60,7 @@ class PBestAlgorithm(Algorithm):
         controls = self.draw_controls(means, state.size, turn)
         a = index_other_than(turn.random, "a", state.size, [turn.members])
         b = index_other_than(turn.random, "b", state.size + archived, [turn.members, a])
-        controls, a, b = lax.optimization_barrier((controls, a, b))
+        controls, a, b = computed_once((controls, a, b))
         x_b = jnp.where(
             (b < state.size)[:, None],
             rows(state.population, jnp.minimum(b, state.size - 1)),

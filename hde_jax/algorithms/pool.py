@@ -12,7 +12,8 @@ from hde_jax.algorithms.base import Number, State, Turn
 from hde_jax.operators.crossover import CROSSOVERS
 from hde_jax.operators.mutation import MUTATIONS, Roles, by_scheme, merge_recipes, mutate
 from hde_jax.operators.randomness import as_key
-from hde_jax.operators.sampling import distinct_donors, rows
+from hde_jax.operators.sampling import distinct_donors
+from hde_jax.xla.indexing import rows
 
 STRATEGIES = {m + c: (m, c) for m in MUTATIONS for c in CROSSOVERS}
 _DONORS_FOR_USERS = 5

@@ -4,15 +4,16 @@ CR is a scalar or has one entry per trial.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hde_jax.operators.randomness import Stream
+from hde_jax.xla.barriers import computed_once
 
 
 def binomial(random: Stream, dim: int, CR: Array | float) -> Array:
     """Each coordinate with probability CR, and always one at random."""
     threshold = (jnp.reshape(CR, (-1, 1)) * 2.0**31).astype(jnp.uint32)
-    forced = lax.optimization_barrier(random.integers("forced coordinate", dim))
+    forced = computed_once(random.integers("forced coordinate", dim))
     by_chance = random.row_bits("binomial", dim) >> 1 < threshold
     return by_chance | (jnp.arange(dim, dtype=jnp.int32)[None] == forced[:, None])
 
@@ -22,7 +23,7 @@ def exponential(random: Stream, dim: int, CR: Array | float) -> Array:
     rate = jnp.asarray(CR)
     continuations = jnp.log(random.uniform("stretch", rate.dtype)) / jnp.log(rate)
     length = jnp.where(rate < 1, jnp.minimum(continuations + 1, dim), dim).astype(jnp.int32)
-    start, length = lax.optimization_barrier((random.integers("stretch start", dim), length))
+    start, length = computed_once((random.integers("stretch start", dim), length))
     offset = jnp.arange(dim, dtype=jnp.int32)[None] - start[:, None]
     return jnp.where(offset < 0, offset + dim, offset) < length[:, None]
 

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from hde_jax.operators.sampling import rows
 from hde_jax.operators.selection import Fitness, better
+from hde_jax.xla.barriers import computed_once
+from hde_jax.xla.indexing import rows
 
 # (base, plus, minus, plus, minus, ...) stands for x[base] + F (x[plus] - x[minus]) + ...
 Recipe = tuple[Array, ...]
@@ -71,8 +72,7 @@ def merge_recipes(scheme_ids: Array, recipes: Sequence[Recipe]) -> Recipe:
 
 def mutate(population: Array, recipe: Recipe, F: Array | float) -> Array:
     """The mutants of a recipe. F is a scalar or has one entry per trial."""
-    # Without the barrier, XLA recomputes the indices inside the loop over coordinates.
-    base, *terms = (rows(population, indices) for indices in lax.optimization_barrier(recipe))
+    base, *terms = (rows(population, indices) for indices in computed_once(recipe))
     difference = terms[0] - terms[1]
     for plus, minus in zip(terms[2::2], terms[3::2], strict=True):
         difference += plus - minus

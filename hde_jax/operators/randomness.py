@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from hde_jax import versions
+from hde_jax.xla.barriers import computed_once
+
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 
 
@@ -34,8 +37,8 @@ def _spaced(counter: ArrayLike) -> Array:
 
 def _high_product(a: Array, b: Array) -> Array:
     """The upper 32 bits of a 32 by 32 bit product, without 64-bit integers."""
-    if hasattr(lax, "mulhi"):  # absent from JAX 0.10
-        return lax.mulhi(a, jnp.broadcast_to(b, a.shape))
+    if versions.mulhi is not None:
+        return versions.mulhi(a, jnp.broadcast_to(b, a.shape))
     a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
     middle = a_high * b_low + ((a_low * b_low) >> 16)
     return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
@@ -59,7 +62,7 @@ class Stream(NamedTuple):
     def of(cls, key: Array, generation: ArrayLike, members: Array) -> "Stream":
         first = _mix(key[0] ^ _mix(key[1] + _spaced(generation)))
         second = _mix(key[1] ^ _mix(first + _GOLDEN_RATIO))
-        return cls(lax.optimization_barrier(jnp.stack([first, second])), members)
+        return cls(computed_once(jnp.stack([first, second])), members)
 
     def shared(self) -> "Stream":
         """Draws one scalar for the whole population."""
@@ -71,7 +74,7 @@ class Stream(NamedTuple):
 
     def row_bits(self, name: str, dim: int) -> Array:
         """uint32[n, dim]: one word per member, expanded along its row."""
-        seeds = lax.optimization_barrier(self.bits(name))  # or XLA rehashes it per coordinate
+        seeds = computed_once(self.bits(name))
         return _mix(seeds[:, None] + _spaced(jnp.arange(dim))[None, :])
 
     def integers(self, name: str, bound: ArrayLike) -> Array:

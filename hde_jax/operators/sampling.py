@@ -7,17 +7,6 @@ from jax.typing import ArrayLike
 from hde_jax.operators.randomness import Stream
 
 
-def rows(array: Array, indices: Array) -> Array:
-    """`array[indices]` for indices known to be in range, which spares XLA the checks."""
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def set_rows(array: Array, indices: Array, values: Array, where: Array) -> Array:
-    """Writes only the rows selected by `where`; the others cost no memory traffic."""
-    targets = jnp.where(where, indices, array.shape[0])
-    return array.at[targets].set(values, mode="drop", wrap_negative_indices=False)
-
-
 def index_other_than(random: Stream, name: str, size: ArrayLike, taken: list[Array]) -> Array:
     """Uniform below `size`, avoiding the distinct indices `taken`, in time independent of size."""
     ascending: list[Array] = []

@@ -1,14 +1,12 @@
 """The one comparison behind every choice between points: feasibility first, then value."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hde_jax.operators.sampling import rows
-
-Tree = TypeVar("Tree")
+from hde_jax.xla.indexing import rows
 
 
 class Fitness(NamedTuple):
@@ -29,10 +27,6 @@ class Fitness(NamedTuple):
         if self.violation is None:
             return self
         return self._replace(excess=jnp.where(self.violation <= slack, 0, self.violation))
-
-
-def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def better(a: Fitness, b: Fitness) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from hde_jax import checks
-from hde_jax.engine.functions import Noisy
+from hde_jax.inputs.functions import Noisy
 from hde_jax.problems import cec2008, classical
 
 CLASSICAL = tuple(classical.SUITE)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hde_jax.engine.external import HostObjective
-from hde_jax.engine.functions import External
-from hde_jax.engine.run import Batch, Run
-from hde_jax.engine.space import Space
+from hde_jax.calls.host_objective import HostObjective
+from hde_jax.inputs.external import External
+from hde_jax.inputs.space import Space
+from hde_jax.search.steps import Batch, Run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,11 +91,11 @@ class ScipyObjective(HostObjective):
         lower, upper = self.space.lower, self.space.upper
         inside = (trials >= lower) & (trials <= upper)
         kept: Any = np.where(inside, trials, self.rng.uniform(lower, upper, trials.shape))[None]
-        return batch._replace(points=self.space.rounded(kept, np), trials=kept)
+        return batch._replace(points=self.space.decode(kept, np), trials=kept)
 
     def _trial(self, candidate: int, population: np.ndarray) -> np.ndarray:
         assert self.strategy is not None
-        trial = self.strategy(candidate, self.space.rounded(population, np), rng=self.rng)
+        trial = self.strategy(candidate, self.space.decode(population, np), rng=self.rng)
         if np.shape(trial) != (self.space.dim,):
             raise RuntimeError(
                 f"strategy returned shape {np.shape(trial)}. It must return one trial of shape "

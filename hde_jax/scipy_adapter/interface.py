@@ -11,11 +11,11 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from hde_jax import checks
-from hde_jax.engine.external import HostObjective
-from hde_jax.engine.functions import External
-from hde_jax.engine.request import make_job
-from hde_jax.engine.space import make_space
+from hde_jax import checks, versions
+from hde_jax.calls.host_objective import HostObjective
+from hde_jax.calls.request import make_job
+from hde_jax.inputs.external import External
+from hde_jax.inputs.space import make_space
 from hde_jax.scipy_adapter.algorithm import DitheredDE
 from hde_jax.scipy_adapter.evaluation import Checked, ScipyObjective, on_one_point, on_rows
 from hde_jax.scipy_adapter.population import draw_seed, initial_population, random_source
@@ -64,7 +64,7 @@ def differential_evolution(
     generations = 1000 if maxiter is None else checks.whole_number("maxiter", maxiter, 0)
     smallest_F, largest_F = _mutation_range(mutation)
 
-    with jax.enable_x64(True):
+    with versions.enable_x64(True):
         integrality = None if integrality is None else np.squeeze(np.asarray(integrality, bool))[()]
         space, start = make_space(bounds, integrality, x0)
         population = initial_population(init, popsize, start, space, random)

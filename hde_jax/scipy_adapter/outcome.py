@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from hde_jax.engine.space import Space
+from hde_jax.inputs.space import Space
 from hde_jax.scipy_adapter.evaluation import best_first
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hde_jax import checks
-from hde_jax.engine.layout import real_array
-from hde_jax.engine.space import Space
+from hde_jax.inputs.layout import real_array
+from hde_jax.inputs.space import Space
 
 _SMALLEST = 5
 _SAMPLERS = ("latinhypercube", "sobol", "halton", "random")
@@ -46,7 +46,7 @@ def initial_population(init: Any, popsize: Any, x0: Any, space: Space, rng: Any)
         if len(x0) != 1:
             raise ValueError(f"x0 holds {len(x0)} points. Pass one, or a population as init.")
         population[0] = x0[0]
-    return space.rounded(np.clip(population, lower, upper), np)
+    return space.decode(np.clip(population, lower, upper), np)
 
 
 def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from hde_jax.engine.driver import run_job
-from hde_jax.engine.job import Job
-from hde_jax.engine.monitor import Monitor, Snapshot
-from hde_jax.engine.objective import Objective
-from hde_jax.engine.request import EQUALITY_TOLERANCE
-from hde_jax.engine.result import Result, Status
-from hde_jax.engine.run import Run
+from hde_jax.calls.job import Job
+from hde_jax.calls.request import EQUALITY_TOLERANCE
+from hde_jax.inputs.objective import Objective
+from hde_jax.runtime.driver import run_job
+from hde_jax.runtime.monitor import Monitor, Snapshot
 from hde_jax.scipy_adapter.outcome import optimize_result, polish_result, violations_at
+from hde_jax.search.result import Result, Status
+from hde_jax.search.steps import Run
 
 _MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully.",
@@ -47,7 +47,7 @@ class Search:
         status = Status.STOPPED_BY_CALLBACK if self.stopped else Status(int(outcome.status))
         if status == Status.INFEASIBLE:
             status = Status(int(state.status))
-        population = self.job.setup.space.rounded(state.search.population, np)
+        population = self.job.setup.space.decode(state.search.population, np)
         return self._result(
             outcome,
             population,

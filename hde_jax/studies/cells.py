@@ -8,12 +8,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.engine.fingerprint import describe_algorithm, digest
-from hde_jax.engine.functions import External, Noisy, call_traced
-from hde_jax.engine.request import make_job
-from hde_jax.engine.result import Status
+from hde_jax.calls.request import make_job
+from hde_jax.inputs.external import External
+from hde_jax.inputs.fingerprint import describe_algorithm, digest
+from hde_jax.inputs.functions import Noisy, call_traced
 from hde_jax.optimize import minimize
 from hde_jax.problems.catalogue import Problem, shared_form
+from hde_jax.search.result import Status
 from hde_jax.storage import FileFormat
 
 _FORMAT = FileFormat("hde-jax study cell", 1)
@@ -67,7 +68,7 @@ class Cell:
             "dtype": str(space.dtype),
             "content": digest(
                 (code, problem.args, job.objective.constraints),
-                (space.lower, space.upper, space.integer, space.layout.paths, space.layout.shapes),
+                (*space.identity(), space.layout.paths, space.layout.shapes),
                 self.algorithm,
             ),
         }

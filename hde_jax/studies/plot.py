@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hde_jax.engine.history import History
-from hde_jax.engine.result import Result
+from hde_jax.search.history import History
+from hde_jax.search.result import Result
 from hde_jax.studies.study import Study, position
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""The compiled loop, and how runs are laid out over vectors, threads and devices."""

@@ -1,0 +1,69 @@
+"""A wide turn taken a block of members at a time, which keeps a CPU's cache warm.
+
+Each block of trials is built and evaluated while it is in the cache, and only the trials that can
+be of use are written to memory. The algorithm is told about all of them at once, so the search is
+the same as without blocks.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.inputs.objective import Objective
+from hde_jax.operators.selection import better, not_worse
+from hde_jax.search import steps
+from hde_jax.search.steps import Run, Setup
+from hde_jax.xla.indexing import set_rows
+
+_BLOCK_COORDINATES = 2**14  # XLA would hand the reduction of a larger block to another thread
+_FEWEST_BLOCKS = 8  # a smaller population stays in the cache as it is
+
+
+def are_worthwhile(setup: Setup, width: int) -> bool:
+    return setup.turns == 1 and width >= _FEWEST_BLOCKS * _largest_block(setup.space.dim)
+
+
+def _largest_block(dim: int) -> int:
+    return max(2, _BLOCK_COORDINATES // dim)
+
+
+def _block_size(width: int, dim: int) -> int:
+    """A large size that leaves the fewest rows to be evaluated twice."""
+    largest = _largest_block(dim)
+    return min(range(largest, largest * 2 // 3, -1), key=lambda size: -width % size)
+
+
+def take_turn(
+    setup: Setup, objective: Objective, width: int, run: Run, scratch: Array
+) -> tuple[Run, Array]:
+    """One turn of `width` members.
+
+    `scratch` has the population's shape and any contents. It is handed on for reuse, because new
+    memory is slow to touch.
+    """
+    turn = steps.turn_of(setup, run, width)
+    size = _block_size(width, setup.space.dim)
+    overlap = -width % size  # of the first two blocks
+
+    def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
+        block = steps.turn_of(setup, run, size, first)
+        block = block._replace(evaluated=jnp.clip(turn.evaluated - first, 0, size))
+        batch = steps.ask(setup, run, block)
+        assert batch.trials is not None
+        evaluated = objective.over(batch.points, batch.keys)
+        fitness = steps.fitness_of(setup, evaluated, block.active)
+        may_win = not_worse(steps.as_ranked(run, fitness), block.take(run.search.fitness))
+        is_useful = block.active & (may_win | better(fitness, run.best_fitness))
+        return set_rows(staged, block.members, batch.trials, is_useful), (batch.notes, evaluated)
+
+    def joined(blocks: Array) -> Array:
+        return jnp.concatenate([blocks[0, : size - overlap], lax.collapse(blocks[1:], 0, 2)])
+
+    firsts = jnp.maximum(jnp.arange(-overlap, width, size, dtype=jnp.int32), 0)
+    # Backwards, so that the rows which are accepted first are still in the cache.
+    scratch, by_block = lax.scan(evaluate_block, scratch, firsts, reverse=True)
+    notes, evaluated = jax.tree.map(joined, by_block)
+    batch = steps.batch_of(setup, turn, scratch[:width], notes)
+    return steps.tell(setup, run, turn, batch, evaluated), scratch

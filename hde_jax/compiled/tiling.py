@@ -1,0 +1,161 @@
+"""How runs are laid out over vectors, threads and devices.
+
+Runs are vmapped in *tiles*. An accelerator takes all runs as one tile. A CPU is faster with tiles
+that stay in its cache, taken one after another, and with *parts* of the runs on separate threads.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from hde_jax import checks, versions
+from hde_jax.inputs.objective import Objective
+from hde_jax.search.steps import Setup
+
+RUNS = PartitionSpec("runs")
+_TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
+_TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
+_PART_POPULATION = 2**18
+_LIBRARY_CALLS = {"dot_general", "conv_general_dilated", "sort", "fft", "lu", "cholesky", "eigh"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    runs: int
+    cpu_tile: int
+    other_tile: int
+    part: int  # runs per call of the compiled program; the last part is padded
+    mesh: Mesh | None = None  # the devices that share a part's runs
+
+    @property
+    def parts(self) -> int:
+        return math.ceil(self.runs / self.part)
+
+    def on(self, platform: str) -> "Plan":
+        """The plan for a known platform, which spares tracing the other one's loop."""
+        tile = self.cpu_tile if platform == "cpu" else self.other_tile
+        return dataclasses.replace(self, cpu_tile=tile, other_tile=tile)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def platform_of(mesh: Mesh | None) -> str:
+    device = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def make_mesh(devices: Any) -> Mesh:
+    available = jax.devices()
+    if not isinstance(devices, list | tuple | np.ndarray | jax.Device):
+        count = checks.whole_number("devices", devices)
+        if count > len(available):
+            raise ValueError(
+                f"devices={devices}, but JAX has {len(available)}. Ask for fewer, or set "
+                "jax_num_cpu_devices before JAX's first use."
+            )
+        devices = available[:count]
+    chosen = list(np.ravel(devices))
+    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(
+        chosen
+    ):
+        raise ValueError(f"devices={devices!r} is not valid. Pass a count or distinct JAX devices.")
+    return Mesh(np.array(chosen), tuple(RUNS), axis_types=(AxisType.Auto,))
+
+
+def make_plan(
+    setup: Setup,
+    runs: int,
+    objective: Objective | None = None,
+    mesh: Mesh | None = None,
+    threads: int | None = None,
+) -> Plan:
+    """With `threads`, the caller runs parts side by side; without, all runs are one part."""
+    width, dim = setup.widths[0], setup.space.dim
+    population = setup.algorithm.capacity(dim) * dim
+    lanes = (threads or 1) if mesh is None else mesh.size
+    share = math.ceil(runs / lanes)
+    batch_size = None if objective is None else objective.batch_size
+    allowed = share if batch_size is None else batch_size // (width * (threads or 1))
+    in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
+    if threads and objective is not None and _is_faster_alone(setup, objective):
+        in_cache = 1
+    if threads:
+        is_large = population > _TILE_POPULATION  # then it is not worth copying out of a part
+        share = 1 if is_large else _even_split(share, _PART_POPULATION // population)
+    cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
+    if threads:
+        share += -share % cpu_tile
+    return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
+
+
+def _is_faster_alone(setup: Setup, objective: Objective) -> bool:
+    """Whether a generation is a loop over batches that XLA compiles to a single kernel.
+
+    Then a tile has no launches to hide, and only makes each run take the others' branches too.
+    """
+    if not versions.HAS_SINGLE_KERNEL_LOOPS or setup.turns == 1 or setup.widths[0] == 1:
+        return False
+    return not _calls_library(objective.trace(setup.space.dtype))
+
+
+def _calls_library(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in _LIBRARY_CALLS
+        or any(_calls_library(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+        for equation in jaxpr.eqns
+    )
+
+
+def _even_split(total: int, at_most: int) -> int:
+    """The size of the fewest equal pieces of `total` that hold `at_most` each."""
+    return math.ceil(total / math.ceil(total / max(at_most, 1)))
+
+
+def over_runs(plan: Plan, fn: Callable[[Any, Any], Any], shared: Any, per_run: Any) -> Any:
+    """Maps `fn(shared, run)` over the leading axis of `per_run`."""
+
+    def on_one_device(shared: Any, per_run: Any) -> Any:
+        def in_tiles(tile: int) -> Any:
+            return _in_tiles(lambda run: fn(shared, run), per_run, tile)
+
+        if plan.cpu_tile == plan.other_tile:
+            return in_tiles(plan.cpu_tile)
+        return lax.platform_dependent(
+            cpu=lambda: in_tiles(plan.cpu_tile), default=lambda: in_tiles(plan.other_tile)
+        )
+
+    if plan.mesh is None:
+        return on_one_device(shared, per_run)
+    return jax.shard_map(
+        on_one_device,
+        mesh=plan.mesh,
+        in_specs=(PartitionSpec(), RUNS),
+        out_specs=RUNS,
+        check_vma=False,
+    )(shared, per_run)
+
+
+def _in_tiles(fn: Callable[[Any], Any], per_run: Any, tile: int) -> Any:
+    count = len(jax.tree.leaves(per_run)[0])
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], fn(jax.tree.map(lambda a: a[0], per_run)))
+    if tile == 1:
+        return lax.map(fn, per_run)
+    if tile >= count:
+        return jax.vmap(fn)(per_run)
+    # Repeating a few runs fills the last tile, which would otherwise need a loop of its own.
+    tiles = np.minimum(np.arange(count + -count % tile), count - 1).reshape(-1, tile)
+    tiled = jax.tree.map(
+        lambda a: a[tiles] if count % tile else a.reshape(tiles.shape + a.shape[1:]), per_run
+    )
+    results = lax.map(jax.vmap(fn), tiled)
+    return jax.tree.map(lambda a: a.reshape(tiles.size, *a.shape[2:])[:count], results)

@@ -1,1 +1,0 @@
-"""Everything around an algorithm: the problem, the loop, batching, stopping and saving."""

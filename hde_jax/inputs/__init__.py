@@ -1,0 +1,1 @@
+"""What users hand over: bounds, objectives and constraints, in every accepted form."""

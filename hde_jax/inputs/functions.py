@@ -1,0 +1,145 @@
+"""Users' functions: the `Noisy` wrapper, and tracing with helpful errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hde_jax.inputs.fingerprint import digest
+from hde_jax.inputs.layout import with_records, without_records
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Noisy:
+    """Marks a traceable objective `fn(x, key, *args)` that needs a fresh key per evaluation."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, x: Any, key: jax.Array, *args: Any) -> Any:
+        return self.fn(x, key, *args)
+
+
+class _Fixed:
+    """A leaf that is compiled in. Data is compared by content, so that it cannot go stale."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        if not callable(value):
+            self._identity: Any = type(value), digest(value)
+            return
+        try:
+            hash(value)
+            self._identity = type(value), value
+        except TypeError:
+            self._identity = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and bool(self._identity == other._identity)
+
+
+jax.tree_util.register_static(_Fixed)
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+
+
+def _check_integers_fit(array: Any) -> None:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype != array.dtype and (array.astype(dtype) != array).any():
+        raise ValueError(
+            f"args hold integers from {array.min()} to {array.max()}, which would wrap round in "
+            f"{dtype}. Call jax.config.update('jax_enable_x64', True) first, or rescale them."
+        )
+
+
+def freeze(tree: Any) -> Any:
+    """Makes any tree a valid argument of `jit`: numbers are traced, all else is compiled in."""
+
+    def frozen(leaf: Any) -> Any:
+        if isinstance(leaf, np.ma.MaskedArray) or not _is_data(leaf):
+            is_table = hasattr(leaf, "to_numpy")  # pandas
+            return frozen(leaf.to_numpy(copy=True)) if is_table else _Fixed(leaf)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+            _check_integers_fit(leaf)
+        return leaf
+
+    return jax.tree.map(frozen, with_records(tree, is_leaf=None))
+
+
+def thaw(tree: Any) -> Any:
+    def is_fixed(node: Any) -> bool:
+        return isinstance(node, _Fixed)
+
+    plain = jax.tree.map(
+        lambda leaf: leaf.value if is_fixed(leaf) else leaf, tree, is_leaf=is_fixed
+    )
+    return without_records(plain)
+
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _is_tracing_error(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    writes_in_place = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+    slices_by_arg = isinstance(error, IndexError) and "static" in str(error)
+    cause = error.__cause__ or error.__context__  # NumPy wraps some in a ValueError
+    return (
+        isinstance(error, _UNTRACEABLE)
+        or writes_in_place
+        or slices_by_arg
+        or _is_tracing_error(cause)
+    )
+
+
+def call_traced(role: str, fn: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return fn(*arguments)
+    except Exception as error:
+        if not _is_tracing_error(error):
+            raise
+        name = getattr(fn, "__name__", "")
+        raise TypeError(
+            f"The {role} cannot be traced by JAX: it uses NumPy, `if` or the like on x or args. "
+            f"Pass hde_jax.External({name if name.isidentifier() else 'fun'}) in its place to run "
+            "it in Python, or write it with jax.numpy and jnp.where. Numbers in args are traced "
+            "too: bind a size or an index with a closure or functools.partial."
+        ) from error
+
+
+def real_values(role: str, returned: Any, xp: Any, size: int | None = 1) -> Any:
+    """What a user's function returned, as a real vector of `size` entries (None: any number)."""
+    array = None
+    if returned is not None and not (size == 1 and isinstance(returned, tuple)):
+        try:
+            # What lies under a mask is not a value.
+            is_masked = isinstance(returned, np.ma.MaskedArray) and np.ma.is_masked(returned)
+            array = xp.asarray(returned.astype(float).filled(np.nan) if is_masked else returned)
+            if array.dtype.kind == "O" and None not in array:  # Fraction, Decimal, huge int
+                array = array.astype(float)
+        except (TypeError, ValueError):
+            array = None
+    if array is not None and array.dtype.kind in "biufV" and size in (None, array.size):
+        return array.reshape(-1)
+    if hasattr(returned, "shape"):
+        shown = f"an array of shape {returned.shape} and dtype {getattr(returned, 'dtype', '?')}"
+    else:
+        shown = f"{returned!r:.200} (a {type(returned).__name__})"
+    wanted = {1: "one real number", None: "real numbers"}.get(size, f"{size} real numbers")
+    error = ValueError if array is not None and array.dtype.kind in "biuf" else TypeError
+    raise error(f"The {role} returned {shown}. It must return {wanted}.")

@@ -1,0 +1,153 @@
+"""The paper's seven claims, as rules that are computed from a study's mean errors.
+
+The paper used 12 of the 13 classical functions, and which is unknown, so a count may be met by
+any 12 of them.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hde_jax.paper.experiments import BASIC, HETEROGENEOUS, LARGE_SCALE_RIVALS, RIVALS
+from hde_jax.problems.classical import SUITE
+from hde_jax.studies.study import Study
+from hde_jax.studies.tables import Table
+
+Finding = tuple[bool, str]  # whether the claim holds, and the evidence
+
+
+def _means(study: Study, labels: Iterable[str]) -> np.ndarray:
+    return study.select(algorithms=list(labels)).mean_errors.T
+
+
+def _ranked(ranks: Mapping[str, float]) -> str:
+    return ", ".join(f"{label} {rank:.2f}" for label, rank in ranks.items())
+
+
+def _hde_beats_basic(study: Study) -> Finding:
+    basic, counts = _means(study, BASIC), {}
+    for label, ours in zip(HETEROGENEOUS, _means(study, HETEROGENEOUS), strict=True):
+        counts[label] = int(((ours <= basic).all(axis=0) & (ours < basic).any(axis=0)).sum())
+    evidence = ", ".join(f"{label} on {count}" for label, count in counts.items())
+    return min(counts.values()) > len(study.problems) / 2, f"{evidence} of {len(study.problems)}"
+
+
+def _best1_is_extreme(study: Study) -> Finding:
+    def ranks(unimodal: bool) -> dict[str, float]:
+        problems = [name for name in study.problems if SUITE[name].unimodal == unimodal]
+        return study.select(algorithms=[*BASIC, *HETEROGENEOUS], problems=problems).average_ranks
+
+    easy, hard = ranks(True), ranks(False)
+    holds = easy["best/1"] == min(easy.values()) and hard["best/1"] == max(hard.values())
+    return holds, f"unimodal: {_ranked(easy)}; multimodal: {_ranked(hard)}"
+
+
+def _bor_leads_basic(study: Study) -> Finding:
+    ranks = study.select(algorithms=list(BASIC)).average_ranks
+    return all(ranks["BoR/1"] < ranks[other] for other in ("rand/1", "best/1")), _ranked(ranks)
+
+
+def _static_against_dynamic(study: Study) -> Finding:
+    static, dynamic = _means(study, HETEROGENEOUS)
+    wins, losses = (static < dynamic).sum(), (static > dynamic).sum()
+    solved = ((static == 0) & (dynamic == 0)).sum()
+    evidence = f"sHDE wins {wins}, loses {losses}, both solve {solved}"
+    return bool(wins >= 3 and losses >= 5 and solved >= 4), evidence
+
+
+def _dhde_beats_rivals(study: Study) -> Finding:
+    ours, rivals = _means(study, ["dHDE"]), _means(study, RIVALS)
+    wins, losses = (ours < rivals).sum(axis=1), (ours > rivals).sum(axis=1)
+    scores = zip(RIVALS, wins, len(study.problems) - wins - losses, losses, strict=True)
+    evidence = "win/tie/loss: " + ", ".join("{} {}/{}/{}".format(*score) for score in scores)
+    return bool(((losses <= [2, 2, 4]) & (wins > losses)).all()), evidence
+
+
+def _friedman_order(study: Study) -> Finding:
+    claimed = ["dHDE", "sHDE", "DEGL", "jDE", "NSDE"]
+    ranks = study.select(algorithms=claimed).average_ranks
+    return bool((np.diff([ranks[label] for label in claimed]) > 0).all()), _ranked(ranks)
+
+
+def _hde_wins_at_scale(study: Study) -> Finding:
+    ours, rivals = _means(study, HETEROGENEOUS), _means(study, LARGE_SCALE_RIVALS)
+    static, dynamic = ours < rivals.min(axis=0)
+    both = int((static & dynamic).sum())
+    return both >= 4, f"both on {both} of {len(static)} (sHDE {static.sum()}, dHDE {dynamic.sum()})"
+
+
+class Claim(NamedTuple):
+    text: str
+    rule: str
+    experiment: str
+    check: Callable[[Study], Finding]
+
+
+CLAIMS = (
+    Claim(
+        "sHDE and dHDE beat the three basic schemes on most problems",
+        "each is no worse than all three, and better than one, on over half of the problems",
+        "classical",
+        _hde_beats_basic,
+    ),
+    Claim(
+        "best/1 is the best on unimodal problems and the worst on multimodal ones",
+        "by average rank among the basic schemes, sHDE and dHDE",
+        "classical",
+        _best1_is_extreme,
+    ),
+    Claim("BoR/1 is the best basic scheme", "by average rank", "classical", _bor_leads_basic),
+    Claim(
+        "sHDE beats dHDE on 3 problems, loses on 5, and both solve the other 4",
+        "some 12 of the 13 problems give these counts",
+        "classical",
+        _static_against_dynamic,
+    ),
+    Claim(
+        "dHDE beats jDE and NSDE on all problems but one, and DEGL on 9 of 12",
+        "of 13, at most 2 losses to jDE and NSDE and 4 to DEGL, and more wins than losses",
+        "classical",
+        _dhde_beats_rivals,
+    ),
+    Claim(
+        "The Friedman order is dHDE, sHDE, DEGL, jDE, NSDE",
+        "exactly this order",
+        "classical",
+        _friedman_order,
+    ),
+    Claim(
+        "On CEC 2008, sHDE and dHDE beat ODE and MDE on 4 of 6",
+        "both beat both on at least 4",
+        "large-scale",
+        _hde_wins_at_scale,
+    ),
+)
+
+
+def verdict(holds: Mapping[str, bool]) -> str:
+    """From whether a claim holds in each update order that was run."""
+    orders = [order for order, held in holds.items() if held]
+    if len(holds) == 1:
+        return (
+            f"{'holds' if orders else 'does not hold'} (only {next(iter(holds))} updating was run)"
+        )
+    if len(orders) == 1:
+        return f"holds only with {orders[0]} updating"
+    return "holds" if orders else "does not hold"
+
+
+def claim_tables(studies: Mapping[str, Mapping[str, Study]]) -> tuple[Table, Table]:
+    """The verdicts and the evidence, from the studies by experiment and update order."""
+    verdicts: list[list[str | int]] = []
+    evidence: list[list[str | int]] = []
+    for number, claim in enumerate(CLAIMS, start=1):
+        found = {order: claim.check(s) for order, s in studies.get(claim.experiment, {}).items()}
+        if found:
+            outcome = verdict({order: holds for order, (holds, _) in found.items()})
+            verdicts.append([number, claim.text, outcome, claim.rule])
+            evidence += [[number, order, text] for order, (_, text) in found.items()]
+    return (
+        Table("The paper's claims", ["No.", "Claim", "Verdict", "Rule"], verdicts),
+        Table("Evidence, from mean errors", ["No.", "Updating", "Found"], evidence),
+    )

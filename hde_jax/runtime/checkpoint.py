@@ -1,0 +1,194 @@
+"""Saving runs and resuming them. The format is described in docs/file-formats.md."""
+
+import dataclasses
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hde_jax.calls.host_objective import Evaluations, HostObjective
+from hde_jax.calls.job import Job
+from hde_jax.compiled import programs
+from hde_jax.inputs.fingerprint import describe_algorithm, digest, mutation_functions, numbers_in
+from hde_jax.inputs.functions import Noisy, thaw
+from hde_jax.inputs.objective import Objective
+from hde_jax.operators.randomness import Stream
+from hde_jax.operators.sampling import uniform_points
+from hde_jax.runtime.executor import Saved
+from hde_jax.search import polish
+from hde_jax.search.history import respaced
+from hde_jax.search.result import Status
+from hde_jax.search.steps import Run, Setup, status_of
+from hde_jax.storage import FileFormat
+
+FORMAT = FileFormat("hde-jax checkpoint", 1)
+_PROBES = 4
+
+
+class Checkpoint:
+    def __init__(self, path: Any, job: Job) -> None:
+        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+            raise ValueError(f"checkpoint={path!r} is not valid. Pass the path of a file.")
+        self._path, self._job = Path(path).expanduser(), job
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"checkpoint={path!r}: {error}. Choose another folder.") from error
+        if not os.access(self._path.parent, os.W_OK):
+            raise ValueError(f"checkpoint={path!r} is in a read-only folder. Choose another.")
+        self._settings = _settings(job)
+        # Taken now: a function that logs its calls has another digest once it has run.
+        self._objective = _objective_identity(job)
+
+    def save(self, runs: Run, pending: np.ndarray) -> None:
+        if jax.process_index() == 0 or self._job.any_mesh is None:
+            setup = self._job.setup
+            limits = [repr(limit.item()) for limit in (setup.budget, setup.target, setup.xtol)]
+            header = {
+                "settings": self._settings,
+                "objective": self._objective,
+                "limits": dict(zip(("max_evals", "target", "xtol"), limits, strict=True)),
+            }
+            FORMAT.write(self._path, header, _by_name(runs) | {"pending": pending})
+
+    def load(self) -> Saved | None:
+        """The saved runs, or None if there is no file yet."""
+        if not self._path.exists():
+            return None
+        job = self._job
+        header, arrays = FORMAT.read(self._path)
+        for name, current in self._settings.items():
+            if (saved := header.get("settings", {}).get(name)) != current:
+                raise self._mismatch(f"its {name} is {saved}, not {current}")
+        indices = np.arange(job.run_count, dtype=np.int32)
+        template = jax.eval_shape(programs.start, job.setup, job.seed, job.x0, indices)
+        expected = _by_name(template)
+        pending = arrays.pop("pending", np.zeros(0))
+        if _signature(arrays) != _signature(expected):
+            raise self._mismatch("its arrays do not fit these settings")
+        runs: Run = jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
+        if not self._is_same_objective(header["objective"], runs):
+            raise self._mismatch("its objective, args or constraints give other values")
+        return self._under_current_limits(Saved(runs, pending), header["limits"])
+
+    def _is_same_objective(self, saved: dict[str, Any], runs: Run) -> bool:
+        """Code and closures may have changed harmlessly, so what decides is their values."""
+        if saved["digest"] == self._objective["digest"] or not runs.nfev[0]:
+            return True
+        setup, objective = self._job.setup, self._job.objective
+        tolerance = 1e3 * float(np.finfo(setup.space.dtype).eps)
+        then, now = (np.array(identity["probes"], float) for identity in (saved, self._objective))
+        if not np.allclose(then, now, rtol=tolerance / 16, atol=0, equal_nan=True):
+            return False
+        if isinstance(thaw(getattr(objective.fun, "fun", objective.fun)), Noisy):
+            return True
+
+        point = np.asarray(runs.best_point[:1])
+        best = np.array([field[0] for field in runs.best_fitness[:2] if field is not None])
+        again = _fitness_at(objective, point, setup.sign)
+        cancellation = tolerance * np.nan_to_num(np.abs(now)).max(initial=0).clip(max=0.1)
+        if np.allclose(best, again, rtol=tolerance, atol=cancellation):
+            return True
+        is_noisy = not np.array_equal(again, _fitness_at(objective, point, setup.sign))
+        if is_noisy:
+            message = f"Resuming {self._path}: the objective is noisy, so it could not be verified."
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
+        return is_noisy
+
+    def _under_current_limits(self, saved: Saved, limits: dict[str, str]) -> Saved:
+        setup = self._job.setup
+        budget = int(limits["max_evals"])
+        if setup.budget < budget:
+            raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
+        stops = float(limits["target"]), float(limits["xtol"])
+        if setup.budget == budget and stops == (float(setup.target), float(setup.xtol)):
+            return saved
+        return Saved(jax.tree.map(np.asarray, _reopened(setup, saved.runs)), np.zeros(0))
+
+    def _mismatch(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint={str(self._path)!r} belongs to another problem or other settings: "
+            f"{reason}. It was left as it is. Repeat the original call, or choose another path."
+        )
+
+
+def _by_name(runs: Run) -> dict[str, Any]:
+    entries = jax.tree.leaves_with_path(runs)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}
+
+
+def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    setup, space = job.setup, job.setup.space
+    is_compiled = isinstance(job.objective, Objective)
+    args = thaw(job.objective.args) if is_compiled else job.objective.args
+    limits = [(c.matrix, c.lower, c.upper) for c in job.objective.constraints]
+    return {
+        "dimension": space.dim,
+        "dtype": str(space.dtype),
+        "bounds": digest(*space.identity()),
+        "constraints": digest(limits),
+        "data in args": digest(numbers_in(args)),
+        "algorithm": describe_algorithm(setup.algorithm, space.dim),
+        "mutation code": digest(mutation_functions(setup.algorithm)),
+        "runs": job.run_count,
+        "seed": np.asarray(job.seed).tolist(),
+        "x0": digest(job.x0),
+        "direction": "minimize" if setup.sign > 0 else "maximize",
+        "history": setup.history_samples,
+        "polish": setup.polish,
+        "evaluation": "compiled" if is_compiled else "external",
+    }
+
+
+def _objective_identity(job: Job) -> dict[str, Any]:
+    """A hash of code and data and, unless evaluations are costly, the values at fixed points."""
+    objective, probes = job.objective, []
+    if isinstance(objective, Objective):
+        probes = np.ravel(_probe(job.setup, dataclasses.replace(objective, mesh=None))).tolist()
+    functions = [
+        getattr(objective.fun, "fn", objective.fun),
+        *(c.fun for c in objective.constraints),
+    ]
+    return {"digest": digest(functions, objective.args), "probes": list(map(repr, probes))}
+
+
+@jax.jit
+def _probe(setup: Setup, objective: Objective) -> jax.Array:
+    space, random = setup.space, Stream.of(jnp.zeros(2, "uint32"), 0, jnp.arange(_PROBES))
+    points = space.decode(uniform_points(random, "probe", space.lower, space.upper))
+    return jnp.stack(jax.tree.leaves(objective.over(points, random.key_data("noise"))))
+
+
+def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
+    """The signed value and any violation at one point of shape [1, D]."""
+    keys = np.zeros((1, 2), np.uint32)
+    if isinstance(objective, Objective):
+        found = np.array(jax.tree.leaves(objective.at(point[0], keys[0])), float)
+    else:
+        into = Evaluations(np.full(1, np.inf))
+        objective.evaluate(point, lambda: keys, into)
+        found = np.concatenate(jax.tree.leaves((into.values, into.violations)))
+    found[0] *= sign
+    return np.where(np.isfinite(found), found, np.inf)
+
+
+@jax.jit
+def _reopened(setup: Setup, runs: Run) -> Run:
+    """Runs that are judged anew, under a larger budget or another target or xtol."""
+
+    def reopen(run: Run) -> Run:
+        return run._replace(
+            status=jnp.where(run.generation > 0, status_of(setup, run), int(Status.RUNNING)),
+            history=run.history and respaced(run.history, setup.budget),
+            polish=run.polish and polish.unstarted(setup.space),
+        )
+
+    return jax.vmap(reopen)(runs)

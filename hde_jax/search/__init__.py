@@ -1,0 +1,1 @@
+"""One run as a pure state machine, from its first population to its result."""

@@ -1,0 +1,31 @@
+"""Everything that differs between the supported versions of JAX, from 0.7.2 to the newest."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.extend.core
+from jax import lax
+
+_JAX = jax.__version_info__[:2]
+
+HAS_VECTOR_MATHS = _JAX >= (0, 11)  # before, a CPU computes sin, cos and log one number at a time
+HAS_SINGLE_KERNEL_LOOPS = _JAX >= (0, 11)  # whether a loop over small arrays becomes one kernel
+
+# JAX 0.10.2 has `mulhi` too, but cannot compile it under `shard_map`.
+mulhi = getattr(lax, "mulhi", None) if _JAX >= (0, 11) else None
+
+
+def enable_x64(enabled: bool) -> AbstractContextManager[Any]:
+    """Sets this thread's precision for the length of a `with` block."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(enabled)
+
+
+def is_inside_transformation() -> bool:
+    """Whether `jit`, `vmap` or the like is tracing. Looking for tracers would miss closures'."""
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    here = home.get_opaque_trace_state(convention="nnx")
+    with jax.core.eval_context():
+        return bool(here != home.get_opaque_trace_state(convention="nnx"))

@@ -1,0 +1,1 @@
+"""Workarounds for JAX's compiler. None changes what a program computes."""

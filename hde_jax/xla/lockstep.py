@@ -1,0 +1,28 @@
+"""Control flow that stays real under `vmap`.
+
+With a batched predicate, `vmap` turns a branch or a loop condition into a select over the whole
+state. Reducing the predicate to one scalar for the batch avoids that.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array, lax
+
+from hde_jax.trees import Tree, choose
+
+
+@jax.custom_batching.custom_vmap
+def any_run(flag: Array) -> Array:
+    """Whether `flag` holds anywhere in the batch, over every enclosing `vmap`, a user's too."""
+    return flag
+
+
+@any_run.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_run(flag.any()), False
+
+
+def update_if(needed: Array, update: Callable[[], Tree], current: Tree) -> Tree:
+    """`update()` where needed, else `current`; skips the work when no run of the batch needs it."""
+    return lax.cond(any_run(needed), lambda: choose(needed, update(), current), lambda: current)

@@ -1,0 +1,24 @@
+"""Matrix products that are quick when small, and exact on every device."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.xla.barriers import own_kernel
+
+_LONGEST_UNROLLED = 32
+
+
+def exact_product(left: Array, right: Array) -> Array:
+    """`left @ right` at full precision. By default, a GPU rounds float32 factors to 10 bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def small_product(left: Array, right: Array) -> Array:
+    """The same for two matrices. Written out, a small product is twice as fast as XLA's call."""
+    left, right = own_kernel((left, right))
+    if len(right) > _LONGEST_UNROLLED:
+        return exact_product(left, right)
+    columns, lines = lax.split(left, [1] * len(right), 1), lax.split(right, [1] * len(right), 0)
+    return own_kernel(functools.reduce(lax.add, map(lax.mul, columns, lines)))

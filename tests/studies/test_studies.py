@@ -1,0 +1,204 @@
+import csv
+import dataclasses
+import io
+import sys
+
+import numpy as np
+import pytest
+from helpers import SMALL, SQUARE, around, python, sphere
+from scipy import stats
+
+import hde_jax as hde
+from hde_jax.inputs.fingerprint import digest
+from hde_jax.paper import claims
+from hde_jax.problems import CLASSICAL, Problem
+from hde_jax.studies import cells, statistics
+
+HOSTILE = "<b>&_=1+1"
+
+
+def study_of(errors, algorithms="abc", problems=None):
+    errors = np.array(errors, float)
+    problems = problems or [f"p{index}" for index in range(len(errors))]
+    curves = errors[..., None] * np.array([9.0, 3, 1])
+    nfev = np.broadcast_to([10, 20, 30], curves.shape)
+    shares = np.full((*errors.shape[:2], 3, 2), 0.5)
+    pools, settings = [["x", "y"]] * len(algorithms), [[{}] * len(algorithms)] * len(problems)
+    return hde.Study(
+        tuple(problems), tuple(algorithms), errors, curves, nfev, shares, pools, 1e-8, settings
+    )
+
+
+def test_statistics_match_scipy():
+    errors = np.random.default_rng(0).lognormal(np.array([0, 3, 0])[:, None], size=(6, 3, 20))
+    study = study_of(errors)
+    assert study.friedman_p_value == pytest.approx(
+        stats.friedmanchisquare(*errors.mean(axis=2).T).pvalue
+    )
+    assert study.average_ranks["b"] == 3
+    assert study.wilcoxon("a").rows == [("b", 6, 0, 0), ("c", 0, 6, 0)]
+    assert study.wilcoxon("b").rows[0] == ("a", 0, 0, 6)
+    first = errors[0, 0]
+    assert study.summary().rows[0][2:] == pytest.approx(
+        [first.mean(), first.std(ddof=1), np.median(first), 0]
+    )
+
+
+def test_holm_correction():
+    assert statistics.holm(np.array([0.04, 0.01, 0.03, 0.005])) == pytest.approx(
+        [0.06, 0.03, 0.06, 0.02]
+    )
+    separated = np.arange(8.0).reshape(2, 4) + 1  # alone, p = 0.029
+    assert study_of([separated], "ab").wilcoxon("a").rows == [("b", 1, 0, 0)]
+    assert study_of([separated] * 2, "ab").wilcoxon("a").rows == [("b", 0, 2, 0)]
+
+
+def test_rounding_noise_decides_nothing_but_negative_errors_count():
+    study = study_of(
+        [[[1e-30] * 9, [1e-9] * 9, [-1e-12] * 9], [[3.98] * 9, [3.98 + 1e-15] * 9, [3.98] * 9]]
+    )
+    assert (study.average_ranks, study.friedman_p_value) == ({"a": 2, "b": 2, "c": 2}, 1)
+    assert study.wilcoxon("a").rows == [("b", 0, 2, 0), ("c", 0, 2, 0)]
+    assert list(study_of([[[-1], [-2], [np.inf]]]).average_ranks) == ["b", "a", "c"]
+
+
+def test_users_text_stays_text():
+    table = study_of([[[1], [2]]], ["=cmd|x", "*$\\x"], [HOSTILE]).means()
+    assert "&lt;b&gt;&amp;_=1+1" in table.to_html()
+    assert r"| &lt;b&gt;&amp;\_=1+1 | **1** | 2 |" in table.to_markdown()
+    assert r"| =cmd\|x | \*\$\\x |" in table.to_markdown()
+    assert r"\textless{}b\textgreater{}\&\_=1+1 & \textbf{1} & 2" in table.to_latex()
+    assert r"{*}\$\textbackslash{}x" in table.to_latex()
+    assert list(csv.reader(io.StringIO(table.to_csv()))) == [
+        ["Problem", "'=cmd|x", "*$\\x"],
+        [HOSTILE, "1.0", "2.0"],
+    ]
+
+
+def test_plots_show_the_data_and_any_label():
+    study = study_of([[[1, 2, 3], [0, 5, np.inf]]] * 2, ["_a", "$\\bad$"], [HOSTILE, "$^$"])
+    result = hde.minimize(sphere, SQUARE, algorithm=SMALL, runs=3, history=True, max_evals=400)
+    figures = [draw(study) for draw in map(vars(hde.plot).get, hde.plot.__all__)]
+    figures += [hde.plot.convergence(result), hde.plot.scheme_shares(result.best())]
+    for figure in figures:
+        figure.savefig(io.BytesIO())
+    assert figures[0].axes[0].lines[0].get_ydata().tolist() == [18, 6, 2]
+    assert len(figures[0].legends[0].texts) == 2
+    assert figures[4].axes[0].lines[0].get_ydata()[-1] == np.median(result.fun)
+
+
+def test_plot_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        hde.plot.ranks(study_of([[[1], [2], [3]]]))
+
+
+@pytest.mark.slow
+def test_compare_gives_what_minimize_gives_and_survives_saving(tmp_path):
+    own = Problem(HOSTILE, hde.External(lambda x: np.sum(x**2) + 2), SQUARE, 2)
+    study = hde.compare([SMALL, "jde"], ["griewank", own], 3, dim=2, max_evals=300, folder=tmp_path)
+    assert study.algorithms == ("HDE(population_size=20)", "jde")
+    for row, problem in enumerate([hde.problems.get("griewank", 2), own]):
+        result = hde.minimize(problem.fun, problem.bounds, algorithm="jde", runs=3, max_evals=300)
+        np.testing.assert_allclose(study.errors[row, 1], result.fun - problem.optimum, rtol=1e-6)
+    np.testing.assert_array_equal(study.curves[..., -1], study.errors)
+    np.testing.assert_equal(dataclasses.asdict(hde.Study.load(tmp_path)), dataclasses.asdict(study))
+
+
+def test_only_an_unchanged_cell_is_reused(tmp_path, monkeypatch):
+    computed = []
+    monkeypatch.setattr(cells, "minimize", lambda **a: computed.append(a) or hde.minimize(**a))
+
+    def is_computed(fun=around, bounds=SQUARE, centre=1.0, algorithm=SMALL, **options):
+        computed.clear()
+        problem = Problem("mine", fun, bounds, args=(centre,))
+        hde.compare(
+            {"it": algorithm}, [problem], **{"runs": 2, "max_evals": 60, **options}, folder=tmp_path
+        )
+        return bool(computed)
+
+    assert is_computed()
+    assert not is_computed()
+    assert not is_computed(floor=1e-3)
+    assert is_computed(seed=1)
+    assert is_computed(runs=3)
+    assert is_computed(max_evals=80)
+    assert is_computed(centre=2.0)
+    assert is_computed(bounds=[(-5, 6)] * 2)
+    assert is_computed(algorithm=hde.HDE(population_size=20, CR=0.8))
+    assert is_computed(fun=lambda x, centre: around(x, centre) + 1)
+
+
+def test_digest_sees_code_closures_globals_and_attributes():
+    def digests(source, **names):
+        names["__name__"] = "__main__"
+        exec(source, names)
+        return digest(names["f"])
+
+    model = "class M:\n  def __init__(s): s.a = {}\n  def __call__(s, x): return s.a * {}\nf = M()"
+    found = [
+        *(digests(f"f = lambda x: x {tail}") for tail in ("+ 1", "+ 2", "- 1")),
+        *(digests(f"f = (lambda a: lambda x: x + a)({a})") for a in (1, 2)),
+        *(digests("g = lambda: data\nf = lambda x: g()", data=np.arange(n)) for n in (2, 3)),
+        *(digests(model.format(*numbers)) for numbers in ((1, 1), (2, 1), (1, 2))),
+        *(digests(f"f = lambda x: np.{name}(x)", np=np) for name in ("sin", "cos")),
+    ]
+    assert len(set(found)) == len(found)
+    assert found[0] == digests("\n\nf = lambda x: x + 1")
+
+
+@pytest.mark.slow
+def test_study_resumes_after_a_kill(tmp_path):
+    script = """
+import os, sys, hde_jax as hde
+def dies(x):
+    return os._exit(9) if os.environ.get("DIE") else x[0]
+problems = [hde.problems.Problem(f.__name__, hde.External(f), [(0, 1)]) for f in (sum, dies)]
+print(hde.compare(["dhde"], problems, 2, max_evals=60, folder=sys.argv[1]).errors.shape)
+"""
+    assert python("import os; os.environ['DIE'] = '1'" + script, tmp_path).wait() == 9
+    (finished,) = (tmp_path / "cells").iterdir()
+    written = finished.stat().st_mtime_ns
+    assert python(script, tmp_path).communicate()[0].strip() == "(2, 1, 2)"
+    assert finished.stat().st_mtime_ns == written
+    assert len(list((tmp_path / "cells").iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("algorithms", "problems", "message"),
+    [
+        (["jde", "jde"], [Problem("p", sphere, SQUARE)], "'jde' 2 times"),
+        (["jde"], ["sphere"], "Pass dim"),
+        (["jde"], [], "problems is empty"),
+        (["jde"], [sphere], r"Problem\(name, fun, bounds\)"),
+        (["jde"], [Problem("p", sphere, SQUARE), Problem("q", sphere, [(1, 0)])], "reversed"),
+    ],
+)
+def test_bad_studies_fail_before_any_run(algorithms, problems, message, compilations):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hde.compare(algorithms, problems)
+    assert not compilations
+
+
+def test_verdicts_follow_the_data():
+    labels = ["dHDE", "sHDE", "DEGL", "jDE", "NSDE", "BoR/1", "rand/1", "best/1"]
+    as_claimed = np.tile(np.arange(1.0, 9)[:, None], (13, 1, 1))
+    as_claimed[:7, -1] = 0.5
+    as_claimed[:7, -2] = 9
+    studies = {
+        order: study_of(errors, labels, CLASSICAL)
+        for order, errors in (("deferred", 1 / as_claimed), ("immediate", as_claimed))
+    }
+    verdicts = {row[0]: row[2] for row in claims.claim_tables({"classical": studies})[0].rows}
+    assert [verdicts[n] for n in (2, 5, 6)] == ["holds only with immediate updating"] * 3
+    assert verdicts[4] == "does not hold"
+    assert 7 not in verdicts
+
+
+def test_a_changed_closure_is_recompiled_and_a_wrong_optimum_is_flagged():
+    offset = [1.0]
+    problem = Problem("mine", lambda x: sphere(x) + offset[0], SQUARE)
+    assert hde.compare([SMALL], [problem], 2).errors.min() == 1
+    offset[0] = -7.0
+    with pytest.warns(UserWarning, match="below its optimum"):
+        assert hde.compare([SMALL], [problem], 2).errors.min() == -7
