@@ -10,7 +10,7 @@ windows. `tell` then gets them together, and the rows of trials worse than their
 """
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple, dataclass_transform, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, Self, dataclass_transform, get_args
 
 import jax
 import jax.numpy as jnp
@@ -199,6 +199,15 @@ class Algorithm(_Settings):
 
     def scheme_ids(self, state: State) -> Array:
         return jnp.zeros(state.population.shape[0], jnp.int32)
+
+    @property
+    def reads_slopes(self) -> bool:
+        """Whether it uses gradients and each constraint's value, which cost extra to get."""
+        return False
+
+    def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
+        """With any settings that are left open chosen for `parallel` evaluations at a time."""
+        return self
 
     def default_population(self, dim: int) -> int:
         return min(max(10 * dim, 30), 500)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.base import Algorithm, State, Turn
+from hde_jax.algorithms.evaluation import Limits
 from hde_jax.inputs.space import Space
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
@@ -41,6 +42,12 @@ class Setup:
     polish: bool = dataclasses.field(metadata=_STATIC)
     constrained: bool = dataclasses.field(metadata=_STATIC)
     has_equality: bool = dataclasses.field(metadata=_STATIC)
+    has_gradients: bool = dataclasses.field(default=False, metadata=_STATIC)
+    is_noisy: bool = dataclasses.field(default=False, metadata=_STATIC)
+    keeps_population: bool = dataclasses.field(default=False, metadata=_STATIC)
+    limits: Limits | None = None
+    stall_evals: Array | None = None
+    milestones: Array | None = None  # in the user's sign
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -143,7 +150,7 @@ def batch_of(setup: Setup, turn: Turn, trials: Array, notes: Any) -> Batch:
 
 def fitness_of(setup: Setup, evaluated: Evaluated, active: Array) -> Fitness:
     """The only place where NaN is dealt with: whatever is not finite ranks last."""
-    values, violations = evaluated
+    values, violations = evaluated[:2]
     finite = jnp.isfinite(values)
     value = jnp.where(finite, setup.sign * values, jnp.inf)
     if violations is not None:
