@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from hde_jax import problems
 from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
+from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL
 from hde_jax.algorithms.hde import HDE
@@ -46,6 +47,7 @@ __all__ = [
     "NSDE",
     "ODE",
     "AdaptiveHDE",
+    "Algorithm",
     "Box",
     "External",
     "History",

@@ -9,11 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.calls.request import make_setup, seed_words
 from hde_jax.inputs.functions import real_values
 from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
-from hde_jax.search.steps import Batch, Run, Setup
+from hde_jax.search.run import Batch, Run
+from hde_jax.search.setup import Setup
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +43,7 @@ class State:
 
     @property
     def count(self) -> Array:
-        return self._per_run(lambda state: stepping.turn(state._setup, state._run).evaluated)
+        return self._per_run(lambda state: stepping.ask(state._setup, state._run).count)
 
     @property
     def population(self) -> Any:
@@ -114,7 +116,7 @@ def tell(state: State, values: ArrayLike) -> State:
         if isinstance(count, jax.core.Tracer) or len(given) != count:
             raise ValueError(f"tell got {len(given)} values. Pass {width}, one for each point.")
         given = jnp.pad(given, (0, width - len(given)))
-    return State(state._setup, _tell(state._setup, state._run, state._pending, (given, None)))
+    return State(state._setup, _tell(state._setup, state._run, state._pending, Evaluation(given)))
 
 
 _ask, _tell = jax.jit(stepping.ask), jax.jit(stepping.tell)

@@ -1,12 +1,16 @@
 """Classic differential evolution."""
 
+from typing import Any
+
 from jax import Array
 
-from hde_jax.algorithms.base import Algorithm, Number, State, Turn, static
+from hde_jax.algorithms.base import Algorithm, Number, SearchState
 from hde_jax.algorithms.pool import Scheme, checked_scheme, donor_count, vary_by
+from hde_jax.algorithms.settings import static
+from hde_jax.algorithms.turn import Turn
 
 
-class DE(Algorithm):
+class DE(Algorithm[Any]):
     """Classic DE (Storn and Price 1997): every member follows the same scheme.
 
     Args:
@@ -29,5 +33,5 @@ class DE(Algorithm):
     def smallest_population(self) -> int:
         return donor_count([self.strategy]) + 1
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[Any], turn: Turn) -> tuple[Array, None]:
         return self.cross(state, turn, *vary_by(self.strategy, state, turn, self.F, self.CR)), None

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
+from hde_jax.algorithms.base import Algorithm, Number, SearchState, select
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.mutation import mutate
 from hde_jax.operators.sampling import distinct_donors, index_other_than
@@ -13,7 +14,7 @@ from hde_jax.trees import choose
 from hde_jax.xla.barriers import computed_once
 
 
-class DEGL(Algorithm):
+class DEGL(Algorithm[Array]):
     """DEGL with self-adaptive weight (Das et al. 2009).
 
     The mutant is `w g + (1 - w) L`. Both are current-to-best/1 mutants: `g` within the whole
@@ -28,10 +29,10 @@ class DEGL(Algorithm):
     F: Number = 0.8
     CR: Number = 0.9
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
         return state._replace(memory=turn.random.uniform("weight", turn.dtype))
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, Array]:
+    def ask(self, state: SearchState[Array], turn: Turn) -> tuple[Array, Array]:
         size, i = state.population.shape[0], turn.members
         radius = max(1, size // 20)
         centre = jnp.full_like(i, radius)
@@ -47,8 +48,8 @@ class DEGL(Algorithm):
         return self.cross(state, turn, weight * g + (1 - weight) * L, mask), weight[:, 0]
 
     def tell(
-        self, state: State, turn: Turn, trials: Array, notes: Array, fitness: Fitness
-    ) -> State:
+        self, state: SearchState[Array], turn: Turn, trials: Array, notes: Array, fitness: Fitness
+    ) -> SearchState[Array]:
         state, outcome = select(state, turn, trials, fitness)
         return state._replace(memory=turn.put(state.memory, notes, outcome.won))
 

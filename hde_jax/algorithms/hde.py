@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax import checks
-from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select, static
+from hde_jax.algorithms.base import Algorithm, Number, SearchState, select
 from hde_jax.algorithms.pool import Scheme, checked_scheme, donor_count, scheme_name, vary
+from hde_jax.algorithms.settings import static
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.sampling import index_other_than
 from hde_jax.operators.selection import Fitness
 
 
-class Memory(NamedTuple):
+class SchemeMemory(NamedTuple):
     scheme_ids: Array
     failures: Array  # in a row, since the last success or change of scheme
 
 
-class HDE(Algorithm):
+class HDE(Algorithm[SchemeMemory]):
     """Heterogeneous DE (Wang et al. 2014): each member follows its own scheme from a pool.
 
     Args:
@@ -39,16 +41,23 @@ class HDE(Algorithm):
     CR: Number = 0.9
     patience: Number = 1
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[SchemeMemory], turn: Turn) -> SearchState[SchemeMemory]:
         scheme_ids = turn.random.integers("scheme", len(self.pool))  # line 1
-        return state._replace(memory=Memory(scheme_ids, jnp.zeros_like(scheme_ids)))
+        return state._replace(memory=SchemeMemory(scheme_ids, jnp.zeros_like(scheme_ids)))
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[SchemeMemory], turn: Turn) -> tuple[Array, None]:
         scheme_ids = turn.take(state.memory.scheme_ids)
         mutants, mask = vary(self.pool, scheme_ids, state, turn, self.F, self.CR)  # lines 6-14
         return self.cross(state, turn, mutants, mask), None
 
-    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+    def tell(
+        self,
+        state: SearchState[SchemeMemory],
+        turn: Turn,
+        trials: Array,
+        notes: None,
+        fitness: Fitness,
+    ) -> SearchState[SchemeMemory]:
         state, outcome = select(state, turn, trials, fitness)  # lines 17-19
         if self.model == "static" or len(self.pool) == 1:
             return state
@@ -56,10 +65,10 @@ class HDE(Algorithm):
         failures = jnp.where(outcome.lost, failures + 1, 0)
         redraw = failures.astype(turn.dtype) >= self.patience  # lines 20-22
         other = index_other_than(turn.random, "scheme", len(self.pool), [scheme_ids])
-        memory = Memory(jnp.where(redraw, other, scheme_ids), jnp.where(redraw, 0, failures))
+        memory = SchemeMemory(jnp.where(redraw, other, scheme_ids), jnp.where(redraw, 0, failures))
         return state._replace(memory=turn.put(state.memory, memory, turn.active))
 
-    def scheme_ids(self, state: State) -> Array:
+    def scheme_ids(self, state: SearchState[SchemeMemory]) -> Array:
         return state.memory.scheme_ids
 
     @property

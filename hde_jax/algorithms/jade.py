@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Turn
 from hde_jax.algorithms.pbest import Controls, PBestAlgorithm, elite_count
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.adaptation import (
     draw_crossover_rate,
     draw_scale_factor,

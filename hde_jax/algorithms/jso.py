@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Turn
 from hde_jax.algorithms.lshade import LSHADE, SLOTS, SuccessHistory, draw_from_slots
 from hde_jax.algorithms.pbest import Controls, elite_count
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.sampling import index_other_than
 
 

@@ -1,20 +1,19 @@
 """Success-history based adaptive DE with linear population size reduction."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import State, Turn
-from hde_jax.algorithms.pbest import Controls, PBestAlgorithm, elite_count
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.pbest import ArchiveMemory, Controls, PBestAlgorithm, elite_count
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.adaptation import draw_crossover_rate, draw_scale_factor, lehmer_mean
 from hde_jax.trees import choose
 from hde_jax.xla.indexing import rows
 
 SLOTS = 5
 _FINAL_SIZE = 4
-_STAGES = 4
 
 
 class SuccessHistory(NamedTuple):
@@ -30,16 +29,12 @@ class LSHADE(PBestAlgorithm):
     """
 
     archive_rate = 1.4
+    shrinks = True
 
     def default_population(self, dim: int) -> int:
         return 18 * dim
 
-    def widths(self, dim: int) -> tuple[int, ...]:
-        # Narrower windows, as the population shrinks, spare most evaluations of unused rows.
-        widths = {math.ceil(self.capacity(dim) * 0.45**stage) for stage in range(_STAGES)}
-        return tuple(sorted((width for width in widths if width >= _FINAL_SIZE), reverse=True))
-
-    def next_size(self, state: State, turn: Turn) -> Array:
+    def next_size(self, state: SearchState[ArchiveMemory], turn: Turn) -> Array:
         first = state.population.shape[0]
         planned = jnp.round(first + (_FINAL_SIZE - first) * turn.progress).astype(jnp.int32)
         return jnp.minimum(planned, state.size)

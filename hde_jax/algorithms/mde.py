@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
+from hde_jax.algorithms.base import Algorithm, Number, SearchState, select
 from hde_jax.algorithms.pool import vary_by
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.randomness import cauchy
 from hde_jax.operators.selection import Fitness
 from hde_jax.xla.indexing import rows
@@ -14,7 +15,7 @@ _CAUCHY_SCALE = 0.1
 _CAUCHY_RATE = 0.9
 
 
-class MDE(Algorithm):
+class MDE(Algorithm[Array]):
     """MDE (Ali and Pant 2011): rand/1/bin in which a stuck member tries a Cauchy step.
 
     After 5 failures in a row, and until it succeeds, a member's trial takes each coordinate from
@@ -28,10 +29,10 @@ class MDE(Algorithm):
     F: Number = 0.5
     CR: Number = 0.9
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
         return state._replace(memory=jnp.zeros(turn.width, jnp.int32))
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[Array], turn: Turn) -> tuple[Array, None]:
         mutants, mask = vary_by("rand1bin", state, turn, self.F, self.CR)
         stuck = (turn.take(state.memory) >= _FAILURE_LIMIT)[:, None]
         # One draw serves twice: below the rate, it is again uniform once divided by the rate.
@@ -40,7 +41,9 @@ class MDE(Algorithm):
         mutants = jnp.where(stuck, rows(state.population, state.best)[None] + step, mutants)
         return self.cross(state, turn, mutants, jnp.where(stuck, draw < 1, mask)), None
 
-    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+    def tell(
+        self, state: SearchState[Array], turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> SearchState[Array]:
         state, outcome = select(state, turn, trials, fitness)
         failures = jnp.where(outcome.lost, turn.take(state.memory) + 1, 0)
         return state._replace(memory=turn.put(state.memory, failures, turn.active))

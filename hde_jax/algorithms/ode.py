@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax import checks
-from hde_jax.algorithms.base import Algorithm, Number, State, Turn, select
+from hde_jax.algorithms.base import Algorithm, Number, SearchState, select
 from hde_jax.algorithms.pool import vary_by
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.selection import Fitness, ranking
 from hde_jax.xla.indexing import rows
 from hde_jax.xla.lockstep import update_if
@@ -22,7 +23,7 @@ class Jump(NamedTuple):
     fitness: Fitness  # of the mirror images
 
 
-class ODE(Algorithm):
+class ODE(Algorithm[Jump]):
     """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to opposite points.
 
     A jump mirrors the population within its own extent and keeps the best of both sets. The
@@ -42,23 +43,25 @@ class ODE(Algorithm):
         self._normalise("jump_rate", checks.number, 0, 1)
         super().__post_init__()
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[Jump], turn: Turn) -> SearchState[Jump]:
         box = jnp.stack([turn.lower, turn.upper])
         return state._replace(memory=Jump(jnp.bool(False), box, state.fitness))
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[Jump], turn: Turn) -> tuple[Array, None]:
         trials = self.cross(state, turn, *vary_by("rand1bin", state, turn, self.F, self.CR))
         opposites = _mirrored(self.parents(state, turn), state.memory.extent)
         return jnp.where(state.memory.under_way, opposites, trials), None
 
-    def tell(self, state: State, turn: Turn, trials: Array, notes: None, fitness: Fitness) -> State:
+    def tell(
+        self, state: SearchState[Jump], turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> SearchState[Jump]:
         jump = state.memory
         ordinary = turn._replace(evaluated=jnp.where(jump.under_way, 0, turn.evaluated))
         state, _ = select(state, ordinary, trials, fitness)
         seen = turn.put(jump.fitness, fitness, turn.active)
         return state._replace(memory=jump._replace(fitness=seen))
 
-    def finish(self, state: State, turn: Turn) -> State:
+    def finish(self, state: SearchState[Jump], turn: Turn) -> SearchState[Jump]:
         jump, running = state.memory, turn.evaluated > 0
         population, fitness, best = update_if(
             running & jump.under_way, lambda: _best_of_both(state), state[:3]
@@ -70,7 +73,7 @@ class ODE(Algorithm):
         )
         under_way = jumps_again | (turn.generation == 0)
         unseen = jump.fitness.worst_unless(jnp.bool(False))
-        return State(population, fitness, best, state.size, Jump(under_way, extent, unseen))
+        return SearchState(population, fitness, best, state.size, Jump(under_way, extent, unseen))
 
 
 def _mirrored(points: Array, extent: Array) -> Array:
@@ -78,7 +81,7 @@ def _mirrored(points: Array, extent: Array) -> Array:
     return jnp.clip(low + (high - points), low, high)
 
 
-def _best_of_both(state: State) -> tuple[Array, Fitness, Array]:
+def _best_of_both(state: SearchState[Jump]) -> tuple[Array, Fitness, Array]:
     size = state.population.shape[0]
     both = jax.tree.map(jnp.append, state.fitness, state.memory.fitness)
     kept = ranking(both)[:size]

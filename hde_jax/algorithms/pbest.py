@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hde_jax.algorithms.base import Algorithm, State, Turn, select
+from hde_jax.algorithms.base import Algorithm, SearchState, select
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.sampling import index_other_than
 from hde_jax.operators.selection import Fitness, improvement, ranking
@@ -18,7 +19,7 @@ from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows, set_rows
 
 
-class Memory(NamedTuple):
+class ArchiveMemory(NamedTuple):
     archive: Array
     archived: Array  # rows of the archive in use
     means: Any  # what F and CR are drawn around
@@ -31,7 +32,7 @@ class Controls(NamedTuple):
     pbest_F: Array
 
 
-class PBestAlgorithm(Algorithm):
+class PBestAlgorithm(Algorithm[ArchiveMemory]):
     """A subclass says how the controls are drawn and how their means are learnt."""
 
     updating_orders = ("deferred",)  # the means are learnt from whole generations
@@ -48,14 +49,14 @@ class PBestAlgorithm(Algorithm):
         """New means, given each trial's improvement on its parent (0 for none)."""
         raise NotImplementedError
 
-    def next_size(self, state: State, turn: Turn) -> Array:
+    def next_size(self, state: SearchState[ArchiveMemory], turn: Turn) -> Array:
         return state.size
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[ArchiveMemory], turn: Turn) -> SearchState[ArchiveMemory]:
         archive = jnp.zeros((round(self.archive_rate * turn.width), turn.dim), turn.dtype)
-        return state._replace(memory=Memory(archive, jnp.int32(0), self.initial_means(turn)))
+        return state._replace(memory=ArchiveMemory(archive, jnp.int32(0), self.initial_means(turn)))
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, Controls]:
+    def ask(self, state: SearchState[ArchiveMemory], turn: Turn) -> tuple[Array, Controls]:
         archive, archived, means = state.memory
         controls = self.draw_controls(means, state.size, turn)
         a = index_other_than(turn.random, "a", state.size, [turn.members])
@@ -73,8 +74,13 @@ class PBestAlgorithm(Algorithm):
         return self.cross(state, turn, mutants, mask), controls
 
     def tell(
-        self, state: State, turn: Turn, trials: Array, notes: Controls, fitness: Fitness
-    ) -> State:
+        self,
+        state: SearchState[ArchiveMemory],
+        turn: Turn,
+        trials: Array,
+        notes: Controls,
+        fitness: Fitness,
+    ) -> SearchState[ArchiveMemory]:
         archive, archived, means = state.memory
         gain = improvement(turn.take(state.fitness), fitness)
         parents = self.parents(state, turn)
@@ -85,10 +91,10 @@ class PBestAlgorithm(Algorithm):
         free_slot = archived + jnp.cumsum(gain > 0, dtype=jnp.int32) - 1
         slot = jnp.where(free_slot < room, free_slot, turn.random.integers("archive slot", room))
         archive = set_rows(archive, slot, parents, gain > 0)
-        memory = Memory(archive, free_slot[-1] + 1, self.learn(means, notes, gain))
+        memory = ArchiveMemory(archive, free_slot[-1] + 1, self.learn(means, notes, gain))
         return state._replace(memory=memory)
 
-    def finish(self, state: State, turn: Turn) -> State:
+    def finish(self, state: SearchState[ArchiveMemory], turn: Turn) -> SearchState[ArchiveMemory]:
         order = ranking(turn.take(state.fitness))
         size = self.next_size(state, turn)
         population, fitness = jax.tree.map(
@@ -97,7 +103,7 @@ class PBestAlgorithm(Algorithm):
         )
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
         memory = state.memory._replace(archived=archived)
-        state = State(population, fitness, jnp.int32(0), size, memory)
+        state = SearchState(population, fitness, jnp.int32(0), size, memory)
         return state._replace(fitness=fitness.worst_unless(state.in_use))
 
     def _archive_size(self, size: Array) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax import checks
-from hde_jax.algorithms.base import Number, State, Turn
+from hde_jax.algorithms.base import Number, SearchState
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.crossover import CROSSOVERS
 from hde_jax.operators.mutation import MUTATIONS, Roles, by_scheme, merge_recipes, mutate
 from hde_jax.operators.randomness import as_key
@@ -74,7 +75,12 @@ def donor_count(pool: Sequence[Scheme]) -> int:
 
 
 def vary(
-    pool: Sequence[Scheme], scheme_ids: Array, state: State, turn: Turn, F: Number, CR: Number
+    pool: Sequence[Scheme],
+    scheme_ids: Array,
+    state: SearchState[Any],
+    turn: Turn,
+    F: Number,
+    CR: Number,
 ) -> tuple[Array, Array]:
     """Each member's mutant and crossover mask, by the scheme that its ID names."""
     mutations, crossovers = zip(*map(_parts, pool), strict=True)
@@ -93,13 +99,15 @@ def vary(
     return by_scheme(scheme_ids, mutants), by_scheme(scheme_ids, [masks[c] for c in crossovers])
 
 
-def vary_by(scheme: Scheme, state: State, turn: Turn, F: Number, CR: Number) -> tuple[Array, Array]:
+def vary_by(
+    scheme: Scheme, state: SearchState[Any], turn: Turn, F: Number, CR: Number
+) -> tuple[Array, Array]:
     """Mutants and crossover masks when every member follows the same scheme."""
     return vary([scheme], jnp.zeros_like(turn.members), state, turn, F, CR)
 
 
 def _apply(
-    mutation: MutationFunction, state: State, turn: Turn, donors: list[Array], F: Number
+    mutation: MutationFunction, state: SearchState[Any], turn: Turn, donors: list[Array], F: Number
 ) -> Array:
     population = state.population
 

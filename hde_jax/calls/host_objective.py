@@ -16,7 +16,7 @@ from hde_jax.inputs.external import External
 from hde_jax.inputs.functions import real_values, thaw
 from hde_jax.inputs.layout import Layout
 from hde_jax.inputs.objective import Objective
-from hde_jax.search.steps import Batch, Run
+from hde_jax.search.run import Batch, Run
 
 
 @dataclasses.dataclass

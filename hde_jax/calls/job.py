@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.inputs.objective import Objective
-from hde_jax.search.steps import Setup
+from hde_jax.search.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True)

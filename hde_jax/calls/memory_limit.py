@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from hde_jax.search.steps import Setup
+from hde_jax.search.setup import Setup
 
 _POPULATION_COPIES = 5  # population, trials, archive and the loop's spare buffers
 _HESSIAN_COPIES = 4

@@ -20,7 +20,7 @@ from hde_jax.inputs.functions import freeze, thaw
 from hde_jax.inputs.layout import array_module
 from hde_jax.inputs.objective import Objective
 from hde_jax.inputs.space import Space, make_space
-from hde_jax.search.steps import Setup
+from hde_jax.search.setup import Setup
 
 EVALUATIONS_PER_DIMENSION = 10_000
 HISTORY_SAMPLES = 201
@@ -98,6 +98,8 @@ def make_job(
             freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
         )
         fun.trace(setup.space.dtype)  # so that its faults show before anything compiles
+    if not in_python:
+        setup = dataclasses.replace(setup, has_gradients=True)
     if in_python:
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")

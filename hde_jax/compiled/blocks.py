@@ -2,7 +2,8 @@
 
 Each block of trials is built and evaluated while it is in the cache, and only the trials that can
 be of use are written to memory. The algorithm is told about all of them at once, so the search is
-the same as without blocks.
+the same as without blocks. The rows of the other trials are stale, which built-in algorithms never
+read; users' algorithms do not go in blocks.
 """
 
 from typing import Any
@@ -11,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hde_jax.algorithms.staged import StagedAlgorithm
 from hde_jax.inputs.objective import Objective
 from hde_jax.operators.selection import better, not_worse
 from hde_jax.search import steps
-from hde_jax.search.steps import Run, Setup
+from hde_jax.search.run import Run, bare_turn
+from hde_jax.search.setup import Setup
 from hde_jax.xla.indexing import set_rows
 
 _BLOCK_COORDINATES = 2**14  # XLA would hand the reduction of a larger block to another thread
@@ -22,7 +25,8 @@ _FEWEST_BLOCKS = 8  # a smaller population stays in the cache as it is
 
 
 def are_worthwhile(setup: Setup, width: int) -> bool:
-    return setup.turns == 1 and width >= _FEWEST_BLOCKS * _largest_block(setup.space.dim)
+    is_plain = setup.is_built_in and not isinstance(setup.algorithm, StagedAlgorithm)
+    return is_plain and width >= _FEWEST_BLOCKS * _largest_block(setup.space.dim)
 
 
 def _largest_block(dim: int) -> int:
@@ -36,22 +40,22 @@ def _block_size(width: int, dim: int) -> int:
 
 
 def take_turn(
-    setup: Setup, objective: Objective, width: int, run: Run, scratch: Array
+    setup: Setup, objective: Objective, stage: int, run: Run, scratch: Array
 ) -> tuple[Run, Array]:
-    """One turn of `width` members.
+    """One turn of a stage.
 
     `scratch` has the population's shape and any contents. It is handed on for reuse, because new
     memory is slow to touch.
     """
-    turn = steps.turn_of(setup, run, width)
+    turn = steps.turn_of(setup, run, stage)
+    width = turn.width
     size = _block_size(width, setup.space.dim)
     overlap = -width % size  # of the first two blocks
 
     def evaluate_block(staged: Array, first: Array) -> tuple[Array, Any]:
-        block = steps.turn_of(setup, run, size, first)
+        block = bare_turn(setup, run, size, first)
         block = block._replace(evaluated=jnp.clip(turn.evaluated - first, 0, size))
         batch = steps.ask(setup, run, block)
-        assert batch.trials is not None
         evaluated = objective.over(batch.points, batch.keys)
         fitness = steps.fitness_of(setup, evaluated, block.active)
         may_win = not_worse(steps.as_ranked(run, fitness), block.take(run.search.fitness))

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hde_jax.algorithms.evaluation import Evaluation
+from hde_jax.algorithms.staged import Stage, StagedAlgorithm
 from hde_jax.compiled import blocks
 from hde_jax.inputs.objective import Objective
-from hde_jax.search import steps
-from hde_jax.search.steps import Run, Setup
-from hde_jax.trees import Tree
+from hde_jax.search import polishing, steps
+from hde_jax.search.run import Batch, Run, is_searching
+from hde_jax.search.setup import Setup
+from hde_jax.trees import Tree, choose
 from hde_jax.xla.lockstep import any_run
 
 Carried = tuple[Run, Array | None]  # with the scratch space of a run that goes in blocks
@@ -20,17 +22,33 @@ Carried = tuple[Run, Array | None]  # with the scratch space of a run that goes 
 def advance(setup: Setup, objective: Objective, carried: Carried, allowance: Array) -> Carried:
     """Does up to `allowance` generations and polish steps.
 
-    Each loop goes on while any run of a `vmap` needs it. A run that has ended has turns in which
-    nothing is evaluated, and which change nothing that it reports.
+    Each loop goes on while any run of a `vmap` needs it. The other runs have turns in which
+    nothing is evaluated, and which change nothing that they report.
     """
-    for width, narrower in zip(setup.widths, (*setup.widths[1:], 0), strict=True):
-        needs_width = partial(_needs_more_than, setup, narrower)
-        generation = partial(_generation, setup, objective, width)
-        carried, allowance = _repeat(generation, needs_width, carried, allowance)
-    run, scratch = carried
+
+    def through_stages(carried: Carried, allowance: Array) -> tuple[Carried, Array]:
+        for stage in range(len(setup.stages)):
+            generation = partial(_generation, setup, objective, stage)
+            carried, allowance = _repeat(
+                generation, partial(_needs_stage, setup, stage), carried, allowance
+            )
+        return carried, allowance
+
+    def cycle(carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
+        (run, scratch), allowance = carry
+        return through_stages((steps.next_stage(setup, run), scratch), allowance)
+
+    if isinstance(setup.algorithm, StagedAlgorithm):
+        (run, scratch), allowance = lax.while_loop(
+            lambda carry: any_run(is_searching(carry[0][0])) & (carry[1] > 0),
+            cycle,
+            (carried, allowance),
+        )
+    else:
+        (run, scratch), allowance = through_stages(carried, allowance)
     if setup.polish:
         polish_step = partial(_polish_step, setup, objective)
-        run, _ = _repeat(polish_step, partial(steps.is_polishing, setup), run, allowance)
+        run, _ = _repeat(polish_step, partial(polishing.is_polishing, setup), run, allowance)
     return run, scratch
 
 
@@ -44,30 +62,53 @@ def _repeat(
     )
 
 
-def _needs_more_than(setup: Setup, width: int, carried: Carried) -> Array:
+def _needs_stage(setup: Setup, stage: int, carried: Carried) -> Array:
     run, _ = carried
-    return steps.is_searching(run) & (setup.algorithm.generation_size(run.search) > width)
+    return steps.needs_stage(setup, run, stage)
 
 
-def _generation(setup: Setup, objective: Objective, width: int, carried: Carried) -> Carried:
+def _generation(setup: Setup, objective: Objective, index: int, carried: Carried) -> Carried:
+    stage = setup.stages[index]
+
     def take_turn(first: Array | int, run: Run) -> Run:
-        turn = steps.turn_of(setup, run, width, first)
+        turn = steps.turn_of(setup, run, index, first)
         batch = steps.ask(setup, run, turn)
-        return steps.tell(setup, run, turn, batch, objective.over(batch.points, batch.keys))
+        return steps.tell(setup, run, turn, batch, _evaluate(objective, stage, batch))
 
-    run, scratch = carried
-    if setup.turns > 1:
-        turns = jnp.int32(0), jnp.int32(setup.turns)
-        run = lax.fori_loop(*turns, lambda turn, run: take_turn(turn * width, run), run)
-    elif scratch is not None and blocks.are_worthwhile(setup, width):
-        run, scratch = blocks.take_turn(setup, objective, width, run, scratch)
+    before, scratch = carried
+    is_due = steps.is_in_stage(setup, before, index)
+    if stage.turns > 1:
+        turns = jnp.int32(stage.turns)
+        if not setup.is_built_in:  # spare a user's algorithm the turns beyond the budget
+            left = jnp.clip(setup.search_budget - before.nfev, 0, stage.turns)
+            turns = jnp.minimum(left.astype(jnp.int32), before.search.size)
+        run = lax.fori_loop(
+            jnp.int32(0), turns, lambda turn, run: take_turn(turn * stage.width, run), before
+        )
+    elif scratch is not None and blocks.are_worthwhile(setup, stage.width):
+        run, scratch = blocks.take_turn(setup, objective, index, before, scratch)
     else:
-        run = take_turn(0, run)
-    return steps.close_generation(setup, run, width), scratch
+        run = take_turn(0, before)
+    run = steps.close_generation(setup, run, index, is_due)
+    return run if setup.is_built_in else choose(is_due, run, before), scratch
 
 
 def _polish_step(setup: Setup, objective: Objective, run: Run) -> Run:
-    batch = steps.ask_polish(setup, run, differences=False)
-    evaluated, gradient = objective.with_gradient(batch.points[0], batch.keys[0])
-    evaluated = jax.tree.map(lambda scalar: scalar[None], evaluated)
-    return steps.tell_polish(setup, run, batch, evaluated, gradient)
+    batch = polishing.ask(setup, run)
+    return polishing.tell(setup, run, batch, _evaluate(objective, setup.polish_stage, batch))
+
+
+def _evaluate(objective: Objective, stage: Stage, batch: Batch) -> Evaluation:
+    plain = stage.width - stage.differentiated
+    if not stage.differentiated:
+        return objective.over(batch.points, batch.keys)
+    last = objective.with_derivatives(batch.points[plain:], batch.keys[plain:])
+    if not plain:
+        return last
+    first = objective.over(batch.points[:plain], batch.keys[:plain])
+    joined = {
+        name: jnp.concatenate([getattr(first, name), getattr(last, name)])
+        for name in ("values", "violations", "constraint_values")
+        if getattr(first, name) is not None
+    }
+    return last._replace(**joined)

@@ -1,19 +1,22 @@
 """The engine's steps over a batch of runs, ready for `jit`. The first argument is static."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.compiled import loop
 from hde_jax.compiled.loop import Carried
 from hde_jax.compiled.packing import Packed, pack, unpack
 from hde_jax.compiled.tiling import Plan, over_runs
 from hde_jax.inputs.objective import Objective
-from hde_jax.search import polish, stepping, steps
+from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
-from hde_jax.search.steps import Batch, Evaluated, Run, Setup
+from hde_jax.search.run import Batch, Run
+from hde_jax.search.setup import Setup
 
 
 def start(setup: Setup, seed: Array, x0: Array | None, indices: Array) -> Run:
@@ -46,39 +49,26 @@ def solve(plan: Plan, setup: Setup, objective: Objective, seed: Array, x0: Array
     return jax.tree.map(lambda array: array[: plan.runs], results)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 def exchange(
-    plan: Plan, polishing: bool, setup: Packed, carried: Packed, evaluated: Evaluated
+    plan: Plan, setup: Packed, carried: Packed, evaluation: Any
 ) -> tuple[Packed, Array, Array]:
-    """Takes in the values of one batch and hands out the next, in one call from Python.
+    """Takes in the values of one batch and hands out the next, in one call from Python."""
 
-    `carried` is the runs with their batch. The batch's points and counts also come out unpacked.
-    """
+    def one(setup: Setup, given: tuple[Run, Batch, Evaluation]) -> tuple[Run, Batch]:
+        run = stepping.tell(setup, *given)
+        return run, stepping.ask(setup, run)
 
-    def one(setup: Setup, given: tuple[Run, Batch, Evaluated]) -> tuple[Run, Batch]:
-        run, batch, evaluated = given
-        if polishing:
-            gradient = polish.difference_gradient(batch.points, evaluated[0])
-            run = steps.tell_polish(setup, run, batch, evaluated, gradient)
-        else:
-            run = stepping.tell(setup, run, batch, evaluated)
-        return run, _ask(polishing, setup, run)
-
-    runs, batch = over_runs(plan, one, unpack(setup), (*unpack(carried), evaluated))
+    runs, batch = over_runs(plan, one, unpack(setup), (*unpack(carried), Evaluation(*evaluation)))
     return pack((runs, batch), jnp), batch.points, batch.count
 
 
-@partial(jax.jit, static_argnums=0)
-def first_batch(polishing: bool, setup: Setup, runs: Run) -> Batch:
-    return jax.vmap(partial(_ask, polishing, setup))(runs)
-
-
-def _ask(polishing: bool, setup: Setup, run: Run) -> Batch:
-    return steps.ask_polish(setup, run, differences=True) if polishing else stepping.ask(setup, run)
+@jax.jit
+def first_batch(setup: Setup, runs: Run) -> Batch:
+    return jax.vmap(partial(stepping.ask, setup))(runs)
 
 
 @jax.jit
 def host_results(packed_setup: Packed, carried: Packed) -> Packed:
     setup, (runs, _) = unpack(packed_setup), unpack(carried)
-    result_of = partial(steps.result_of, setup, polish_cost=1 + setup.space.dim)
-    return pack(jax.vmap(result_of)(runs), jnp)
+    return pack(jax.vmap(partial(steps.result_of, setup))(runs), jnp)

@@ -16,8 +16,9 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from hde_jax import checks, versions
+from hde_jax.algorithms.staged import StagedAlgorithm
 from hde_jax.inputs.objective import Objective
-from hde_jax.search.steps import Setup
+from hde_jax.search.setup import Setup
 
 RUNS = PartitionSpec("runs")
 _TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
@@ -79,7 +80,7 @@ def make_plan(
     threads: int | None = None,
 ) -> Plan:
     """With `threads`, the caller runs parts side by side; without, all runs are one part."""
-    width, dim = setup.widths[0], setup.space.dim
+    width, dim = setup.search_width, setup.space.dim
     population = setup.algorithm.capacity(dim) * dim
     lanes = (threads or 1) if mesh is None else mesh.size
     share = math.ceil(runs / lanes)
@@ -102,7 +103,7 @@ def _is_faster_alone(setup: Setup, objective: Objective) -> bool:
 
     Then a tile has no launches to hide, and only makes each run take the others' branches too.
     """
-    if not versions.HAS_SINGLE_KERNEL_LOOPS or setup.turns == 1 or setup.widths[0] == 1:
+    if not versions.HAS_SINGLE_KERNEL_LOOPS or not isinstance(setup.algorithm, StagedAlgorithm):
         return False
     return not _calls_library(objective.trace(setup.space.dtype))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.inputs.constraints import Constraint
 from hde_jax.inputs.functions import Noisy, call_traced, real_values, thaw
 from hde_jax.inputs.layout import Layout
@@ -44,6 +45,10 @@ class Objective:
                 "polish=True needs a gradient, and JAX cannot differentiate the objective. Turn "
                 "it off, or wrap the objective in hde_jax.External to use differences."
             ) from error
+
+    def with_derivatives(self, points: Array, keys: Array) -> Evaluation:
+        (values, violations), gradients = jax.vmap(self.with_gradient)(points, keys)
+        return Evaluation(values=values, violations=violations, gradients=gradients)
 
     def trace(self, dtype: Any) -> Any:
         """The jaxpr of one evaluation. Faults in the user's functions show here."""

@@ -47,6 +47,11 @@ class Space:
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 
+    @property
+    def continuous(self) -> Array:
+        is_open = self.upper > self.lower
+        return is_open if self.integer is None else is_open & ~self.integer
+
     def is_valid(self) -> Array:
         """Traced bounds can only be checked as the run starts."""
         width = self.upper - self.lower

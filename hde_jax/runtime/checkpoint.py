@@ -19,10 +19,12 @@ from hde_jax.inputs.objective import Objective
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.runtime.executor import Saved
-from hde_jax.search import polish
+from hde_jax.search import polishing
 from hde_jax.search.history import respaced
 from hde_jax.search.result import Status
-from hde_jax.search.steps import Run, Setup, status_of
+from hde_jax.search.run import Run
+from hde_jax.search.setup import Setup
+from hde_jax.search.stopping import status_of
 from hde_jax.storage import FileFormat
 
 FORMAT = FileFormat("hde-jax checkpoint", 1)
@@ -188,7 +190,7 @@ def _reopened(setup: Setup, runs: Run) -> Run:
         return run._replace(
             status=jnp.where(run.generation > 0, status_of(setup, run), int(Status.RUNNING)),
             history=run.history and respaced(run.history, setup.budget),
-            polish=run.polish and polish.unstarted(setup.space),
+            polish=run.polish and polishing.start(setup),
         )
 
     return jax.vmap(reopen)(runs)

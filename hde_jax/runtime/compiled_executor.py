@@ -22,7 +22,7 @@ from hde_jax.compiled.tiling import RUNS, core_count, make_plan, platform_of
 from hde_jax.inputs.objective import Objective
 from hde_jax.runtime.executor import Saved
 from hde_jax.search.result import Result
-from hde_jax.search.steps import Run
+from hde_jax.search.run import Run
 
 
 def _to_numpy(array: jax.Array) -> np.ndarray:
@@ -72,7 +72,7 @@ def _thread_count(job: Job, runs: int, batch_size: int | None) -> int | None:
     """How many threads take parts of the runs; None where devices do that."""
     if job.any_mesh is not None or platform_of(None) != "cpu":
         return None
-    allowed = runs if batch_size is None else batch_size // job.setup.widths[0]
+    allowed = runs if batch_size is None else batch_size // job.setup.search_width
     return max(1, min(core_count(), runs, allowed))
 
 
@@ -94,7 +94,7 @@ class CompiledExecutor:
         parts = padded.reshape(plan.parts, plan.part)
         starting = start.lower(setup, seed, x0, indices[parts[0]])
         # A block is too small to share between cores, so each core must have runs of its own.
-        in_blocks = self._threads > 1 and blocks.are_worthwhile(setup, setup.widths[0])
+        in_blocks = self._threads > 1 and blocks.are_worthwhile(setup, setup.search_width)
         scratch = starting.out_info.search.population if in_blocks else None
         self._scratches = [jax.tree.map(jnp.zeros_like, scratch) for _ in range(self._threads)]
 

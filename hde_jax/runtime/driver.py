@@ -24,7 +24,7 @@ from hde_jax.runtime.executor import Executor
 from hde_jax.runtime.host_executor import HostExecutor
 from hde_jax.runtime.monitor import Monitor, snapshot
 from hde_jax.search.result import Result, Status
-from hde_jax.search.steps import Run
+from hde_jax.search.run import Run
 
 _CHUNK_SECONDS = 0.6  # bounds the wait after Ctrl-C
 _CHUNK_GROWTH = 64

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hde_jax.search.result import Result
-from hde_jax.search.steps import Run
+from hde_jax.search.run import Run
 
 
 class Saved(NamedTuple):

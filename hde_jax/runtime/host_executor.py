@@ -14,7 +14,7 @@ from hde_jax.compiled.packing import Packed, pack, unpack
 from hde_jax.compiled.tiling import make_plan, platform_of
 from hde_jax.runtime.executor import Saved
 from hde_jax.search.result import Result
-from hde_jax.search.steps import Batch, Run
+from hde_jax.search.run import Batch, Run
 
 _start = jax.jit(programs.start)
 
@@ -33,28 +33,26 @@ class HostExecutor:
         self._cut_short: Packed | None = None  # with the pending values: to report, not to resume
         self._checks_precision = job.setup.space.dtype == np.float32
         runs = _start(job.setup, job.seed, job.x0, indices) if saved is None else saved.runs
-        self._turns_taken = int(np.max(np.asarray(runs.cursor))) // job.setup.widths[0]
-        self._begin(runs, polishing=False)
+        self._begin(runs)
 
-    def _begin(self, runs: Run, polishing: bool) -> None:
+    def _begin(self, runs: Run) -> None:
         """Gets the first batch in exchange for an empty one, which spares compiling a program."""
-        shapes = programs.first_batch.eval_shape(polishing, self._setup, runs)
+        shapes = programs.first_batch.eval_shape(self._setup, runs)
         empty = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        self._polishing, self._shape = polishing, empty.points.shape
+        self._shape = empty.points.shape
         self._current = self._exchange(
             _repacked(runs, empty), np.zeros(0, int), Evaluations(np.zeros(0))
         )
 
     def advance(self, generations: int, deadline: float) -> None:
-        turns = generations * (1 if self._polishing else self._setup.turns) - self._turns_taken
-        self._turns_taken = 0  # only a resumed run starts within a generation
-        for _ in range(turns):
+        goal = _opened(self._current[0])[0].generation.max() + generations
+        while True:
             counts = np.asarray(self._current[2])
             if not counts.any():
-                if self._setup.polish and not self._polishing:
-                    self._begin(self.state(), polishing=True)
                 return
             if not self._take_turn(counts, deadline) or time.perf_counter() > deadline:
+                return
+            if _opened(self._current[0])[0].generation.max() >= goal:
                 return
 
     def _take_turn(self, counts: np.ndarray, deadline: float) -> bool:
@@ -101,9 +99,7 @@ class HostExecutor:
             spread(given.values),
             spread(given.violations) if self._setup.constrained else None,
         )
-        return programs.exchange(
-            self._plan, self._polishing, self._packed_setup, carried, evaluated
-        )
+        return programs.exchange(self._plan, self._packed_setup, carried, evaluated)
 
     def result(self) -> Result:
         carried = self._cut_short or self._current[0]

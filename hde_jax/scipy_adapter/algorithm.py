@@ -3,31 +3,30 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Number, State, Turn
+from hde_jax.algorithms.base import Number, SearchState
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.pool import vary_by
+from hde_jax.algorithms.turn import Turn
 
 
 class DitheredDE(DE):
     """Each generation draws its scale factor from `F` to `largest_F`."""
 
-    gives_up = False  # SciPy's users return inf as a penalty
-
     largest_F: Number = 1.0
     tol: Number = 0.01
     atol: Number = 0.0
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
         return state._replace(memory=jnp.bool(False))  # whether a generation has evolved yet
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[Array], turn: Turn) -> tuple[Array, None]:
         F = self.F + (self.largest_F - self.F) * turn.random.shared().uniform("dither", turn.dtype)
         return self.cross(state, turn, *vary_by(self.strategy, state, turn, F, self.CR)), None
 
-    def finish(self, state: State, turn: Turn) -> State:
+    def finish(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
         return state._replace(memory=turn.generation > 0)
 
-    def converged(self, state: State) -> Array:
+    def converged(self, state: SearchState[Array]) -> Array:
         values, violations, _ = state.fitness
         settled = values.std() <= self.atol + self.tol * jnp.abs(values.mean())
         return state.memory & settled & (violations is None or (violations == 0).all())

@@ -9,7 +9,7 @@ import numpy as np
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.inputs.external import External
 from hde_jax.inputs.space import Space
-from hde_jax.search.steps import Batch, Run
+from hde_jax.search.run import Batch, Run
 
 
 @dataclasses.dataclass(frozen=True)

@@ -93,6 +93,8 @@ def differential_evolution(
             integrality=integrality,
             constraints=[_for_engine(c, vectorized, batched=not jit) for c in constraints],
         )
+        # SciPy's users return inf as a penalty.
+        job = dataclasses.replace(job, setup=dataclasses.replace(job.setup, gives_up=False))
         if isinstance(job.objective, HostObjective):
             objective = ScipyObjective(
                 **vars(job.objective),

@@ -17,7 +17,7 @@ from hde_jax.runtime.driver import run_job
 from hde_jax.runtime.monitor import Monitor, Snapshot
 from hde_jax.scipy_adapter.outcome import optimize_result, polish_result, violations_at
 from hde_jax.search.result import Result, Status
-from hde_jax.search.steps import Run
+from hde_jax.search.run import Run
 
 _MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully.",

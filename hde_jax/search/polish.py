@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.inputs.layout import array_module
 from hde_jax.inputs.space import Space
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.randomness import Stream
@@ -49,11 +48,6 @@ class Polish(NamedTuple):
     leads: Array  # whether this descent has found the best point
     hops: Array
     steps: Array  # of the current descent
-
-
-def reserved_evaluations(budget: Array) -> Array:
-    """What the search leaves to the polish."""
-    return array_module(budget).minimum(budget // 5, 20_000)
 
 
 def _new_line_search(dtype: jnp.dtype) -> LineSearch:

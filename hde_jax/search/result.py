@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 7
     INFEASIBLE = 8
     INVALID_BOUNDS = 9
+    STALLED = 10
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -40,6 +41,7 @@ _MESSAGES = {
     Status.BUDGET_SPENT: "The budget of max_evals evaluations is spent.",
     Status.TARGET_REACHED: "The target was reached.",
     Status.CONVERGED: "The population collapsed to within xtol.",
+    Status.STALLED: "The last stall_evals evaluations brought no improvement.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
     Status.TIME_LIMIT: "max_time ran out.",
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
@@ -74,6 +76,11 @@ class Result:
         violation: The sum of the constraints' violations at `x`; 0 when it is feasible.
         history: A `History` if one was asked for, else None.
         scheme_names: The algorithm's pool, in the order of `history.scheme_shares`.
+        fun_stderr: The standard error of `fun` where that is a mean over fresh evaluations, as
+            with the default algorithm on a noisy objective. Otherwise None.
+        population: With `keep_population=True`, the last population, in the structure of the
+            bounds with a leading axis of members. Otherwise None.
+        population_fun: Its values; infinite for a member that is not evaluated or not in use.
     """
 
     _point: Array
@@ -87,10 +94,18 @@ class Result:
     scheme_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _sign: int = dataclasses.field(metadata={"static": True})
+    fun_stderr: Array | None = None
+    population_fun: Array | None = None
+    _population: Array | None = None
+    _reached: Array | None = None  # the evaluations to each of `Setup.milestones`
 
     @property
     def x(self) -> Any:
         return self._layout.unflatten(self._point)
+
+    @property
+    def population(self) -> Any:
+        return None if self._population is None else self._layout.unflatten(self._population)
 
     @property
     def message(self) -> Any:
@@ -130,7 +145,7 @@ class Result:
 
 def _describe(status: int, success: bool, fun: float, violation: float) -> str:
     message = _MESSAGES[Status(status)]
-    if success or status >= Status.NO_FINITE_VALUE:
+    if success or status in (Status.NO_FINITE_VALUE, Status.INFEASIBLE, Status.INVALID_BOUNDS):
         return message
     if violation > 0 or not np.isfinite(fun):
         return message + " No finite, feasible point was found."

@@ -1,31 +1,126 @@
-"""A run taken one turn at a time, for callers that evaluate the points themselves."""
+"""A run taken one turn at a time, for callers that evaluate the points themselves.
 
+Every batch has the width `setup.width`, whichever stage of the search or the polish it is from.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from hde_jax.algorithms.base import Turn
-from hde_jax.search import steps
-from hde_jax.search.steps import Batch, Evaluated, Run, Setup
-from hde_jax.xla.lockstep import update_if
+from hde_jax.algorithms.evaluation import Evaluation
+from hde_jax.algorithms.staged import StagedAlgorithm
+from hde_jax.algorithms.turn import Turn
+from hde_jax.search import polishing, steps
+from hde_jax.search.run import Batch, Run
+from hde_jax.search.setup import Setup
+from hde_jax.trees import choose
+from hde_jax.xla.lockstep import any_run, update_if
+
+
+class _Source(NamedTuple):
+    """A stage of the search, or the polish."""
+
+    width: int
+    is_due: Callable[[Setup, Run], Array]
+    ask: Callable[[Setup, Run], Batch]
+    tell: Callable[[Setup, Run, Batch, Evaluation], Run]
 
 
 def ask(setup: Setup, run: Run) -> Batch:
-    return steps.ask(setup, run, turn(setup, run))
+    """The next batch. Its count is 0 once the run has ended."""
+    sources = _sources(setup)
+    if len(sources) == 1:
+        return sources[0].ask(setup, run)
+    leader = setup.space.encode(run.best_point)
+    whole = Batch(
+        points=jnp.tile(run.best_point[None], (setup.width, 1)),
+        keys=jnp.zeros((setup.width, 2), jnp.uint32),
+        count=jnp.int32(0),
+        trials=jnp.tile(leader[None], (setup.width, 1)),
+    )
+    notes = []
+    for source in sources:
+        asked = jax.jit(partial(_widened, source))  # traced once, for its shapes and its use
+        shapes = asked.eval_shape(setup, run, whole)[1]
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        is_due = source.is_due(setup, run)
+        whole, own_notes = update_if(is_due, partial(asked, setup, run, whole), (whole, blank))
+        notes.append(own_notes)
+    return whole._replace(notes=tuple(notes))
 
 
-def tell(setup: Setup, run: Run, batch: Batch, evaluated: Evaluated) -> Run:
+def tell(setup: Setup, run: Run, batch: Batch, evaluation: Evaluation) -> Run:
     """Takes in the first `batch.count` values. A count of 0 leaves the run as it is."""
-    told = turn(setup, run)._replace(evaluated=batch.count)
+    sources = _sources(setup)
+    if len(sources) == 1:
+        return _between_stages(setup, sources[0].tell(setup, run, batch, evaluation))
+    counts = [jnp.where(source.is_due(setup, run), batch.count, 0) for source in sources]
+    for source, count, notes in zip(sources, counts, batch.notes, strict=True):
+        points, keys, trials, own_evaluation = jax.tree.map(
+            lambda array, width=source.width: array[:width],
+            (batch.points, batch.keys, batch.trials, evaluation),
+        )
+        own = Batch(points=points, keys=keys, count=count, trials=trials, notes=notes)
+        told = partial(source.tell, setup)
+        run = lax.cond(any_run(count > 0), told, lambda run, *_: run, run, own, own_evaluation)
+    return _between_stages(setup, run)
+
+
+def _sources(setup: Setup) -> list[_Source]:
+    stages = setup.stages if isinstance(setup.algorithm, StagedAlgorithm) else setup.stages[:1]
+    sources = [
+        _Source(
+            width=stage.width,
+            is_due=partial(steps.is_in_stage, stage=index),
+            ask=partial(_ask_stage, index),
+            tell=partial(_tell_stage, index),
+        )
+        for index, stage in enumerate(stages)
+    ]
+    if setup.polish:
+        width = setup.polish_stage.width
+        sources.append(_Source(width, polishing.is_polishing, polishing.ask, polishing.tell))
+    return sources
+
+
+def _widened(source: _Source, setup: Setup, run: Run, whole: Batch) -> tuple[Batch, Any]:
+    own = source.ask(setup, run)
+    points, keys, trials = jax.tree.map(
+        lambda array, rows: lax.dynamic_update_slice_in_dim(array, rows, 0, axis=0),
+        (whole.points, whole.keys, whole.trials),
+        (own.points, own.keys, own.trials),
+    )
+    return Batch(points=points, keys=keys, count=own.count, trials=trials), own.notes
+
+
+def _turn(setup: Setup, run: Run, stage: int) -> Turn:
+    return steps.turn_of(setup, run, stage, run.cursor if setup.stages[stage].turns > 1 else 0)
+
+
+def _ask_stage(stage: int, setup: Setup, run: Run) -> Batch:
+    return steps.ask(setup, run, _turn(setup, run, stage))
+
+
+def _tell_stage(stage: int, setup: Setup, run: Run, batch: Batch, evaluation: Evaluation) -> Run:
+    turn = _turn(setup, run, stage)._replace(evaluated=batch.count)
     cursor = run.cursor + batch.count
-    is_last = cursor >= setup.algorithm.generation_size(run.search)
-    run = steps.tell(setup, run, told, batch, evaluated)
+    is_last = cursor >= steps.generation_size(setup, run, turn)
+    told = steps.tell(setup, run, turn, batch, evaluation)
+    run = told if setup.is_built_in else choose(batch.count > 0, told, run)
     closes = (batch.count > 0) & (is_last | (run.nfev >= setup.search_budget))
 
     def closed() -> Run:
-        return steps.close_generation(setup, run, told.width)._replace(cursor=jnp.int32(0))
+        return steps.close_generation(setup, run, stage, closes)._replace(cursor=jnp.int32(0))
 
     return update_if(closes, closed, run._replace(cursor=cursor))
 
 
-def turn(setup: Setup, run: Run) -> Turn:
-    first = run.cursor if setup.turns > 1 else 0
-    return steps.turn_of(setup, run, setup.widths[0], first)
+def _between_stages(setup: Setup, run: Run) -> Run:
+    if not isinstance(setup.algorithm, StagedAlgorithm):
+        return run
+    is_needed = any_run(steps.is_between_stages(setup, run))
+    return lax.cond(is_needed, partial(steps.next_stage, setup), lambda run: run, run)

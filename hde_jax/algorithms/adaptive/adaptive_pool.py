@@ -1,13 +1,14 @@
 """The DE schemes of `AdaptiveHDE`, each of which learns its F, its CR and how often it succeeds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import State, Turn
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.adaptation import draw_crossover_rate, draw_scale_factor, ratio_or_zero
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.mutation import Roles, best_of_random, by_scheme, merge_recipes, mutate
@@ -43,7 +44,7 @@ class Choices(NamedTuple):
     CR: Array
 
 
-def first_skills(pool: Sequence[Scheme], state: State) -> Skills:
+def first_skills(pool: Sequence[Scheme], state: SearchState[Any]) -> Skills:
     """A low CR suits separable problems. Constraints couple the coordinates, and it stalls."""
     CR = 0.2 if state.fitness.violation is None else 0.9
     return Skills(*(jnp.full(len(pool), start, state.population.dtype) for start in (0.5, CR, 0.2)))
@@ -56,7 +57,9 @@ def choose_controls(pool: Sequence[Scheme], skills: Skills, ids: Array, turn: Tu
     return Choices(ids, F, CR)
 
 
-def vary(pool: Sequence[Scheme], state: State, turn: Turn, choices: Choices) -> tuple[Array, Array]:
+def vary(
+    pool: Sequence[Scheme], state: SearchState[Any], turn: Turn, choices: Choices
+) -> tuple[Array, Array]:
     """Mutants and crossover masks."""
     i, (a, b, c) = turn.members, distinct_donors(turn.random, state.size, 3)
     entrants = turn.random.row_integers("tournament", _TOURNAMENT, state.size)

@@ -4,13 +4,14 @@ Every test compares values with values, so none depends on the objective's scale
 shares of the box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.adaptive.gaussian import Gaussian
-from hde_jax.algorithms.base import State, Turn
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness, better
 from hde_jax.trees import choose
@@ -111,7 +112,9 @@ def _de_epoch(turn: Turn, sizes: tuple[int, int], worst: Fitness, has_gaussian: 
     )
 
 
-def starting_gaussian(epoch: Epoch, state: State, turn: Turn, hand_over: Array | bool) -> Gaussian:
+def starting_gaussian(
+    epoch: Epoch, state: SearchState[Any], turn: Turn, hand_over: Array | bool
+) -> Gaussian:
     """One that carries on from the population, or a restart at a random place."""
     widths = jnp.where(turn.upper > turn.lower, turn.upper - turn.lower, 1)
     leader = rows(state.population, state.best)

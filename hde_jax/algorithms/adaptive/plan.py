@@ -17,7 +17,9 @@ from hde_jax.algorithms.adaptive import adaptive_pool, epochs
 from hde_jax.algorithms.adaptive.adaptive_pool import Choices, Scheme, Skills
 from hde_jax.algorithms.adaptive.epochs import Epoch
 from hde_jax.algorithms.adaptive.gaussian import Gaussian, Sample, adapted, draw_sample
-from hde_jax.algorithms.base import Algorithm, State, Turn
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.staged import Stage, StagedAlgorithm
+from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.repair import into_box
 from hde_jax.operators.sampling import uniform_points
@@ -44,7 +46,7 @@ class Notes(NamedTuple):
     sample: Sample | None
 
 
-class AdaptiveHDE(Algorithm):
+class AdaptiveHDE(StagedAlgorithm[Memory]):
     """Heterogeneous DE that tunes itself and restarts. This is `"auto"`, the default.
 
     It starts with DE over a pool of schemes, each of which learns its own F and CR. A member that
@@ -65,7 +67,7 @@ class AdaptiveHDE(Algorithm):
         Scheme("bor1bin", best_of_random=True, crosses=True),
     )
 
-    def init(self, state: State, turn: Turn) -> State:
+    def init(self, state: SearchState[Memory], turn: Turn) -> SearchState[Memory]:
         has_gaussian = turn.dim <= _LARGEST_GAUSSIAN and state.fitness.violation is None
         epoch = epochs.first(turn, self._sizes(turn), state.fitness.at(jnp.int32(0)), has_gaussian)
         pool = self._schemes(turn.dim)
@@ -75,7 +77,7 @@ class AdaptiveHDE(Algorithm):
         memory = Memory(epoch, jnp.int32(0), scheme_ids, skills, gaussian)
         return state._replace(size=epoch.first_size, memory=memory)
 
-    def ask(self, state: State, turn: Turn) -> tuple[Array, Notes]:
+    def ask(self, state: SearchState[Memory], turn: Turn) -> tuple[Array, Notes]:
         memory, batch, parents = state.memory, _batch(state, turn), self.parents(state, turn)
         ids, is_gaussian = rows(memory.scheme_ids, batch.members), memory.epoch.is_gaussian
 
@@ -109,8 +111,8 @@ class AdaptiveHDE(Algorithm):
         return trials, Notes(choices, sample)
 
     def tell(
-        self, state: State, turn: Turn, trials: Array, notes: Notes, fitness: Fitness
-    ) -> State:
+        self, state: SearchState[Memory], turn: Turn, trials: Array, notes: Notes, fitness: Fitness
+    ) -> SearchState[Memory]:
         memory, batch = state.memory, _batch(state, turn)
         is_gaussian, old = memory.epoch.is_gaussian, state.fitness.at(batch.members)
         # The Gaussian's samples always replace the last ones, which carries it over rugged ground.
@@ -136,7 +138,7 @@ class AdaptiveHDE(Algorithm):
         memory = Memory(memory.epoch, cursor, scheme_ids, skills, gaussian)
         return state._replace(population=population, fitness=kept, memory=memory)
 
-    def finish(self, state: State, turn: Turn) -> State:
+    def finish(self, state: SearchState[Memory], turn: Turn) -> SearchState[Memory]:
         best, worst = best_index(state.fitness), worst_index(state.fitness, state.in_use)
         gaussian, epoch = (
             state.memory.gaussian,
@@ -165,7 +167,7 @@ class AdaptiveHDE(Algorithm):
     def scheme_names(self) -> tuple[str, ...]:
         return (*(scheme.name for scheme in self._pool), "gaussian")
 
-    def scheme_ids(self, state: State) -> Array:
+    def scheme_ids(self, state: SearchState[Memory]) -> Array:
         places = [self._pool.index(s) for s in self._schemes(state.population.shape[1])]
         ids = rows(jnp.array(places, jnp.int32), state.memory.scheme_ids)
         return jnp.where(state.memory.epoch.is_gaussian, len(self._pool), ids)
@@ -176,16 +178,13 @@ class AdaptiveHDE(Algorithm):
     def widths(self, dim: int) -> tuple[int, ...]:
         return (min(4 * round(1.5 + 1.1 * math.sqrt(dim)), 64, self.capacity(dim)),)
 
-    def turns(self, dim: int) -> int:
-        return _TURNS
+    def stages(self, traits: Traits) -> tuple[Stage, ...]:
+        return (Stage(self.widths(traits.dim)[0], _TURNS),)
 
-    def generation_size(self, state: State) -> Array:
-        return jnp.int32(_TURNS * self.widths(state.population.shape[1])[0])
-
-    def progress(self, state: State, turn: Turn) -> Array:
+    def progress(self, state: SearchState[Memory], turn: Turn) -> Array:
         return state.memory.epoch.progress(turn)
 
-    def parents(self, state: State, turn: Turn) -> Array:
+    def parents(self, state: SearchState[Memory], turn: Turn) -> Array:
         return rows(state.population, _batch(state, turn).members)
 
     def _schemes(self, dim: int) -> list[Scheme]:
@@ -196,14 +195,14 @@ class AdaptiveHDE(Algorithm):
         return self.population_size or self.widths(turn.dim)[0], self.capacity(turn.dim)
 
 
-def _batch(state: State, turn: Turn) -> Turn:
+def _batch(state: SearchState[Memory], turn: Turn) -> Turn:
     """The turn, for the members whose go it is: a window that moves round the population."""
     members = state.memory.cursor + jnp.arange(turn.width, dtype=jnp.int32)
     members = jnp.where(members < state.size, members, members - state.size)
     return turn._replace(random=Stream.of(turn.random.words, turn.start, members))
 
 
-def _without(state: State, member: Array, needed: Array) -> State:
+def _without(state: SearchState[Memory], member: Array, needed: Array) -> SearchState[Memory]:
     """If needed, drops a member and moves the last one into its row."""
     population, fitness, scheme_ids = jax.tree.map(
         lambda array: set_rows(array, member, rows(array, state.size - 1), needed),
@@ -211,7 +210,7 @@ def _without(state: State, member: Array, needed: Array) -> State:
     )
     size = state.size - needed.astype(jnp.int32)
     memory = state.memory._replace(scheme_ids=scheme_ids, cursor=state.memory.cursor % size)
-    state = State(
+    state = SearchState(
         population, fitness, jnp.where(state.best < size, state.best, member), size, memory
     )
     return state._replace(fitness=fitness.worst_unless(state.in_use))

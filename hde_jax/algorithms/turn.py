@@ -1,0 +1,116 @@
+"""What the engine tells an algorithm about the current step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.algorithms.evaluation import Evaluation, Limits
+from hde_jax.operators.randomness import Stream
+from hde_jax.operators.selection import Fitness
+from hde_jax.trees import Tree
+from hde_jax.xla.barriers import read_before_writing
+from hde_jax.xla.indexing import set_rows
+
+
+class Traits(NamedTuple):
+    """What is known of a problem before it is compiled."""
+
+    dim: int
+    has_gradients: bool = False
+    is_noisy: bool = False
+    is_constrained: bool = False
+    constraint_count: int = 0  # the values in `Turn.limits`
+
+
+class Turn(NamedTuple):
+    """One step of a run, in which a batch of points is asked for, evaluated and told.
+
+    The batch has one point for each member with deferred updating, and a single point with
+    immediate updating. `take` and `put` read and write those members' entries in either case.
+
+    Attributes:
+        random: Random numbers, one for each point of the batch: `uniform(name, dtype)`,
+            `integers(name, bound)`, and `row_uniform(name, dim, dtype)` for one per coordinate.
+            Within a generation the same name gives the same numbers, so name each draw.
+        lower: The lower corner of the box to search, shape (D,).
+        upper: Its upper corner.
+        generation: The number of the generation. Generation 0 evaluates the first population.
+        nfev: Points evaluated so far.
+        budget: Points that the search may evaluate in all.
+    """
+
+    start: Array | int  # the batch is for members start, ..., start + width - 1
+    evaluated: Array  # how many of the first points are evaluated
+    random: Stream
+    lower: Array
+    upper: Array
+    generation: Array
+    nfev: Array
+    budget: Array
+    xtol: Array  # if positive, the run is to end when the population collapses
+    traits: Traits
+    continuous: Array  # bool[D]: the coordinates that small steps can move
+    limits: Limits | None
+    leader: Array  # the best point of the whole run
+    leader_fitness: Fitness
+    stage: int = 0
+    evaluation: Evaluation | None = None  # in `tell`, for an algorithm that reads slopes
+
+    @property
+    def members(self) -> Array:
+        return self.random.members
+
+    @property
+    def width(self) -> int:
+        return self.members.shape[0]
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.lower.dtype
+
+    @property
+    def active(self) -> Array:
+        return jnp.arange(self.width, dtype=jnp.int32) < self.evaluated
+
+    @property
+    def progress(self) -> Array:
+        """The share of the budget that is spent."""
+        return self.nfev.astype(self.dtype) / self.budget.astype(self.dtype)
+
+    def take(self, per_member: Tree) -> Tree:
+        """The batch's entries of arrays that have one entry per member."""
+        return jax.tree.map(
+            lambda array: lax.dynamic_slice_in_dim(
+                array, self.start, self.width, allow_negative_indices=False
+            ),
+            per_member,
+        )
+
+    def put(self, per_member: Tree, values: Tree, where: Array) -> Tree:
+        """Writes the batch's entries that `where` selects."""
+
+        def is_scattered(array: Array) -> bool:
+            return array.ndim > 1 and self.width > 1
+
+        def merge(array: Array, new: Array) -> Array:
+            if is_scattered(array):
+                return new
+            return jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, self.take(array))
+
+        def write(array: Array, new: Array) -> Array:
+            if is_scattered(array):
+                return set_rows(array, self.members, new, where)
+            return lax.dynamic_update_slice_in_dim(
+                array, new, self.start, 0, allow_negative_indices=False
+            )
+
+        merged = jax.tree.map(merge, per_member, values)
+        if self.width == 1:
+            merged = read_before_writing(merged)
+        return jax.tree.map(write, per_member, merged)

@@ -1,0 +1,96 @@
+"""What all runs of a call share, and the loops that its algorithm is compiled to."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+from jax import Array
+
+from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.evaluation import Limits
+from hde_jax.algorithms.staged import Stage, StagedAlgorithm
+from hde_jax.algorithms.turn import Traits
+from hde_jax.inputs.layout import array_module
+from hde_jax.inputs.space import Space
+
+_STATIC = {"static": True}
+_SHRINKING_STAGES = 4
+_SMALLEST_STAGE = 4
+_LONGEST_POLISH = 20_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """Inside the engine, values are multiplied by `sign`."""
+
+    algorithm: Algorithm[Any]
+    space: Space
+    budget: Array
+    target: Array  # -inf for none
+    xtol: Array
+    sign: int = dataclasses.field(metadata=_STATIC)
+    history_samples: int = dataclasses.field(metadata=_STATIC)
+    polish: bool = dataclasses.field(metadata=_STATIC)
+    constrained: bool = dataclasses.field(metadata=_STATIC)
+    has_equality: bool = dataclasses.field(metadata=_STATIC)
+    has_gradients: bool = dataclasses.field(default=False, metadata=_STATIC)
+    is_noisy: bool = dataclasses.field(default=False, metadata=_STATIC)
+    keeps_population: bool = dataclasses.field(default=False, metadata=_STATIC)
+    gives_up: bool = dataclasses.field(default=True, metadata=_STATIC)  # if nothing is finite
+    limits: Limits | None = None
+    stall_evals: Array | None = None
+    milestones: Array | None = None  # values, in the user's sign, whose first hits are noted
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            dim=self.space.dim,
+            has_gradients=self.has_gradients,
+            is_noisy=self.is_noisy,
+            is_constrained=self.constrained,
+            constraint_count=0 if self.limits is None else self.limits.lower.shape[-1],
+        )
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """The shapes of the search's generations, each of which gets a loop of its own."""
+        algorithm = self.algorithm
+        if isinstance(algorithm, StagedAlgorithm):
+            return algorithm.stages(self.traits)
+        capacity = algorithm.capacity(self.space.dim)
+        if algorithm.updating == "immediate":
+            return (Stage(width=1, turns=capacity),)
+        if not algorithm.shrinks:
+            return (Stage(width=capacity),)
+        # One fixed width would evaluate four times the points that count.
+        widths = {math.ceil(capacity * 0.45**stage) for stage in range(_SHRINKING_STAGES)}
+        return tuple(Stage(width=w) for w in sorted(widths, reverse=True) if w >= _SMALLEST_STAGE)
+
+    @property
+    def search_width(self) -> int:
+        return max(stage.width for stage in self.stages)
+
+    @property
+    def polish_stage(self) -> Stage:
+        if self.has_gradients:
+            return Stage(width=1, differentiated=1)
+        return Stage(width=1 + self.space.dim)
+
+    @property
+    def width(self) -> int:
+        """The widest batch of the search and the polish."""
+        return max(self.search_width, self.polish_stage.width if self.polish else 0)
+
+    @property
+    def search_budget(self) -> Array:
+        if not self.polish:
+            return self.budget
+        return self.budget - array_module(self.budget).minimum(self.budget // 5, _LONGEST_POLISH)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Built-in algorithms cope with empty turns and with blocks. Users' are spared both."""
+        steps = (getattr(self.algorithm, name) for name in ("ask", "tell", "finish"))
+        return all(step.__module__.startswith("hde_jax.") for step in steps)
