@@ -31,6 +31,7 @@ def minimize(
     max_evals: ArrayLike | None = None,
     target: ArrayLike | None = None,
     xtol: ArrayLike = 0.0,
+    stall_evals: ArrayLike | None = None,
     max_time: float | None = None,
     x0: Any = None,
     integrality: Any = None,
@@ -38,6 +39,7 @@ def minimize(
     equality_tolerance: float | None = None,
     polish: bool = False,
     history: bool | int = False,
+    keep_population: bool = False,
     callback: Callable[[Snapshot], Any] | None = None,
     callback_every: int | None = None,
     progress: bool = False,
@@ -68,6 +70,7 @@ def minimize(
         target: Stop after the generation in which a feasible point reaches this value.
         xtol: Stop when, in every coordinate, the population spans at most this share of the
             box. 0 never stops.
+        stall_evals: Stop when so many evaluations in a row have brought no improvement.
         max_time: Stop after so many seconds, not counting compilation. An early stop, by this or
             the callback, skips the polish.
         x0: A point, or several along a leading axis, for the initial population.
@@ -81,6 +84,7 @@ def minimize(
             best point with some coordinates redrawn. Gradients come from autodiff, or from
             differences for `External`.
         history: True, or a number of samples (True is 201), to record a `History`.
+        keep_population: Return the last population too, as `Result.population`.
         callback: Called with a `Snapshot` as the run goes on. It stops all runs by returning
             True, or an array that is all True, or by raising `StopIteration`.
         callback_every: Generations between calls. By default, every generation for `External`,

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from hde_jax import checks
 from hde_jax.algorithms.names import resolve
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.calls.memory_limit import runs_that_fit
-from hde_jax.compiled.tiling import make_mesh
-from hde_jax.inputs.constraints import Constraint, make_constraints
+from hde_jax.compiled.tiling import make_mesh, platform_of
+from hde_jax.inputs.constraints import Constraint, joined_limits, make_constraints, need_python
 from hde_jax.inputs.external import External
-from hde_jax.inputs.functions import freeze, thaw
+from hde_jax.inputs.functions import Noisy, freeze
 from hde_jax.inputs.layout import array_module
 from hde_jax.inputs.objective import Objective
 from hde_jax.inputs.space import Space, make_space
@@ -24,6 +25,7 @@ from hde_jax.search.setup import Setup
 
 EVALUATIONS_PER_DIMENSION = 10_000
 HISTORY_SAMPLES = 201
+ACCELERATOR_WIDTH = 8192  # about as many points as keep a GPU or TPU busy
 EQUALITY_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 
 
@@ -41,25 +43,45 @@ def make_setup(
     equality_tolerance: Any = None,
     polish: Any = False,
     history: Any = False,
+    stall_evals: Any = None,
+    keep_population: Any = False,
+    parallel: int = 1,
+    is_noisy: bool = False,
+    in_python: bool = False,
 ) -> tuple[Setup, tuple[Constraint, ...], Any]:
-    """The setup, the constraints and the starting points."""
+    """The setup, the constraints and the starting points.
+
+    `parallel` is how many points of one run can be evaluated at once, and `in_python` says that
+    the constraints will run in Python even if none is `External`.
+    """
     algorithm = resolve(algorithm)
     space, points = make_space(bounds, integrality, x0)
     if equality_tolerance is None:
         equality_tolerance = EQUALITY_TOLERANCE[space.dtype.name]
     tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
     made, has_equality = make_constraints(constraints, space, tolerance)
+    budget = _budget(max_evals, algorithm.population_size, space.dim)
+    known_budget = None if checks.is_traced(budget) else int(budget)
+    algorithm = algorithm.for_machine(space.dim, known_budget, parallel)
+    polish = checks.flag("polish", polish) and not _is_all_integer(space)
+    limits = None
+    if made and (algorithm.reads_slopes or polish):
+        limits = joined_limits(made, space, points, in_python or need_python(made))
     setup = Setup(
-        jax.tree.map(lambda number: _scalar(number, space.dtype), algorithm),
-        space,
-        budget=_budget(max_evals, algorithm.population_size, space.dim),
+        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), algorithm),
+        space=space,
+        budget=budget,
         target=_target(target, sign, space),
         xtol=_scalar(checks.number("xtol", xtol, 0, 1), space.dtype),
         sign=sign,
         history_samples=_history_samples(history),
-        polish=checks.flag("polish", polish) and not _is_all_integer(space),
+        polish=polish,
         constrained=bool(made),
         has_equality=has_equality,
+        is_noisy=is_noisy,
+        keeps_population=checks.flag("keep_population", keep_population),
+        limits=limits,
+        stall_evals=None if stall_evals is None else _count("stall_evals", stall_evals),
     )
     runs_that_fit(setup, 1)
     if points is not None:
@@ -84,10 +106,16 @@ def make_job(
     runs = None if runs is None else checks.whole_number("runs", runs)
     batch_size = None if batch_size is None else checks.whole_number("batch_size", batch_size)
     mesh, seed = None if devices is None else make_mesh(devices), seed_words(seed)
-    setup, constraints, x0 = make_setup(bounds, **settings)
+    setup, constraints, x0 = make_setup(
+        bounds,
+        parallel=_parallel_points(fun, runs or 1, batch_size, mesh),
+        is_noisy=isinstance(fun, Noisy) or (isinstance(fun, External) and fun.noisy),
+        in_python=isinstance(fun, External),
+        **settings,
+    )
     layout = setup.space.layout
 
-    in_python = any(isinstance(f, External) for f in (fun, *(thaw(c.fun) for c in constraints)))
+    in_python = isinstance(fun, External) or need_python(constraints)
     if not isinstance(fun, External):
         if jax.config.jax_disable_jit:
             raise ValueError(
@@ -98,8 +126,8 @@ def make_job(
             freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
         )
         fun.trace(setup.space.dtype)  # so that its faults show before anything compiles
-    if not in_python:
-        setup = dataclasses.replace(setup, has_gradients=True)
+    if not in_python and (setup.algorithm.reads_slopes or setup.polish):
+        setup = dataclasses.replace(setup, has_gradients=fun.is_differentiable(setup.space.dtype))
     if in_python:
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
@@ -109,6 +137,16 @@ def make_job(
     if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
         return Job(setup, dataclasses.replace(fun, mesh=mesh), seed, x0, runs, None)
     return Job(setup, fun, seed, x0, runs, mesh)
+
+
+def _parallel_points(fun: Any, runs: int, batch_size: int | None, mesh: Mesh | None) -> int:
+    """How many points of one run the machine can usefully evaluate at once."""
+    if isinstance(fun, External):
+        total = fun.parallel
+    else:
+        per_device = 1 if platform_of(mesh) == "cpu" else ACCELERATOR_WIDTH
+        total = per_device * (1 if mesh is None else mesh.size)
+    return max(1, min(total // runs, batch_size or total))
 
 
 def seed_words(seed: Any) -> Any:
@@ -135,24 +173,30 @@ def _scalar(number: Any, dtype: Any) -> Any:
         return array_module(number).asarray(number, dtype)
 
 
-def _budget(max_evals: Any, chosen_population: int | None, dim: int) -> Any:
+def _count(name: str, value: Any) -> Any:
+    """A number of evaluations, which may be traced."""
     dtype = jax.dtypes.canonicalize_dtype(int)
-    if checks.is_traced(max_evals):
-        return _scalar(checks.number("max_evals", max_evals), dtype)
-    budget = EVALUATIONS_PER_DIMENSION * dim if max_evals is None else max_evals
-    budget = checks.whole_number("max_evals", budget)
-    if budget > np.iinfo(dtype).max:
+    if checks.is_traced(value):
+        return _scalar(checks.number(name, value), dtype)
+    count = checks.whole_number(name, value)
+    if count > np.iinfo(dtype).max:
         raise ValueError(
-            f"max_evals={max_evals} is more than {dtype} can count. Pass at most "
-            f"{np.iinfo(dtype).max}"
+            f"{name}={value} is more than {dtype} can count. Pass at most {np.iinfo(dtype).max}"
             + (", or turn on jax_enable_x64." if dtype == np.int32 else ".")
         )
-    if chosen_population is not None and budget < chosen_population:
+    return _scalar(count, dtype)
+
+
+def _budget(max_evals: Any, chosen_population: int | None, dim: int) -> Any:
+    budget = _count(
+        "max_evals", EVALUATIONS_PER_DIMENSION * dim if max_evals is None else max_evals
+    )
+    if chosen_population and not checks.is_traced(budget) and budget < chosen_population:
         raise ValueError(
             f"max_evals={budget} is less than population_size={chosen_population}. Raise "
             "max_evals or lower population_size."
         )
-    return _scalar(budget, dtype)
+    return budget
 
 
 def _target(target: Any, sign: int, space: Space) -> Any:

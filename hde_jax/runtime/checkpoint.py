@@ -166,7 +166,7 @@ def _objective_identity(job: Job) -> dict[str, Any]:
 def _probe(setup: Setup, objective: Objective) -> jax.Array:
     space, random = setup.space, Stream.of(jnp.zeros(2, "uint32"), 0, jnp.arange(_PROBES))
     points = space.decode(uniform_points(random, "probe", space.lower, space.upper))
-    return jnp.stack(jax.tree.leaves(objective.over(points, random.key_data("noise"))))
+    return jnp.stack(jax.tree.leaves(objective.over(points, random.key_data("noise"))[:2]))
 
 
 def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
