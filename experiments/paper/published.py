@@ -1,8 +1,8 @@
 """The rivals against their published mean errors, at D=30 with 30 runs.
 
-    python -m experiments.paper.published PUBLISHED.csv
+    python -m experiments.paper.published
 
-The file has the columns source, function, algorithm, population, evaluations and mean.
+The means are those of reference/published.csv, or of another table with its columns.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import hde_jax as hde
 from experiments.common import OUT, print_table
 from hde_jax.algorithms.names import named
 
+TABLE = Path(__file__).parent / "reference" / "published.csv"
 DISPUTED = ("schwefel_2_21", "schwefel_2_26")  # the sources disagree with each other on these
 
 
@@ -27,7 +28,7 @@ def errors(row, updating):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", type=Path)
+    parser.add_argument("table", type=Path, nargs="?", default=TABLE)
     parser.add_argument("--algorithms", nargs="+", default=["jde", "jade", "degl", "ode"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

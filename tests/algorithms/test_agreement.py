@@ -4,14 +4,14 @@ import csv
 
 import numpy as np
 import pytest
-from helpers import shared
+from helpers import ROOT
 
 import hde_jax as hde
 from hde_jax.algorithms.names import named
 
 
 def reference(name, **wanted):
-    with shared(f"reference/{name}").open() as file:
+    with (ROOT / "experiments" / "paper" / "reference" / name).open() as file:
         return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
 
 
