@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hde_jax.paper.experiments import BASIC, HETEROGENEOUS, LARGE_SCALE_RIVALS, RIVALS
+from hde_jax.paper.experiments import BASIC, HETEROGENEOUS, LARGE_SCALE_RIVALS, RIVALS, Results
 from hde_jax.problems.classical import SUITE
 from hde_jax.studies.study import Study
 from hde_jax.studies.tables import Table
@@ -30,7 +30,9 @@ def _hde_beats_basic(study: Study) -> Finding:
     for label, ours in zip(HETEROGENEOUS, _means(study, HETEROGENEOUS), strict=True):
         counts[label] = int(((ours <= basic).all(axis=0) & (ours < basic).any(axis=0)).sum())
     evidence = ", ".join(f"{label} on {count}" for label, count in counts.items())
-    return min(counts.values()) > len(study.problems) / 2, f"{evidence} of {len(study.problems)}"
+    return min(counts.values()) > len(
+        study.problems
+    ) / 2, f"{evidence} of {len(study.problems)} problems"
 
 
 def _best1_is_extreme(study: Study) -> Finding:
@@ -40,12 +42,13 @@ def _best1_is_extreme(study: Study) -> Finding:
 
     easy, hard = ranks(True), ranks(False)
     holds = easy["best/1"] == min(easy.values()) and hard["best/1"] == max(hard.values())
-    return holds, f"unimodal: {_ranked(easy)}; multimodal: {_ranked(hard)}"
+    return holds, f"unimodal ranks: {_ranked(easy)}; multimodal ranks: {_ranked(hard)}"
 
 
 def _bor_leads_basic(study: Study) -> Finding:
     ranks = study.select(algorithms=list(BASIC)).average_ranks
-    return all(ranks["BoR/1"] < ranks[other] for other in ("rand/1", "best/1")), _ranked(ranks)
+    leads = all(ranks["BoR/1"] < ranks[other] for other in ("rand/1", "best/1"))
+    return leads, f"ranks: {_ranked(ranks)}"
 
 
 def _static_against_dynamic(study: Study) -> Finding:
@@ -60,14 +63,17 @@ def _dhde_beats_rivals(study: Study) -> Finding:
     ours, rivals = _means(study, ["dHDE"]), _means(study, RIVALS)
     wins, losses = (ours < rivals).sum(axis=1), (ours > rivals).sum(axis=1)
     scores = zip(RIVALS, wins, len(study.problems) - wins - losses, losses, strict=True)
-    evidence = "win/tie/loss: " + ", ".join("{} {}/{}/{}".format(*score) for score in scores)
+    evidence = "dHDE's wins/ties/losses against " + ", ".join(
+        "{} {}/{}/{}".format(*score) for score in scores
+    )
     return bool(((losses <= [2, 2, 4]) & (wins > losses)).all()), evidence
 
 
 def _friedman_order(study: Study) -> Finding:
     claimed = ["dHDE", "sHDE", "DEGL", "jDE", "NSDE"]
     ranks = study.select(algorithms=claimed).average_ranks
-    return bool((np.diff([ranks[label] for label in claimed]) > 0).all()), _ranked(ranks)
+    is_in_order = bool((np.diff([ranks[label] for label in claimed]) > 0).all())
+    return is_in_order, f"ranks: {_ranked(ranks)}"
 
 
 def _hde_wins_at_scale(study: Study) -> Finding:
@@ -86,68 +92,61 @@ class Claim(NamedTuple):
 
 CLAIMS = (
     Claim(
-        "sHDE and dHDE beat the three basic schemes on most problems",
-        "each is no worse than all three, and better than one, on over half of the problems",
-        "classical",
-        _hde_beats_basic,
+        text="sHDE and dHDE beat the three basic schemes on most problems",
+        rule="each is no worse than all three, and better than one, on over half of the problems",
+        experiment="classical",
+        check=_hde_beats_basic,
     ),
     Claim(
-        "best/1 is the best on unimodal problems and the worst on multimodal ones",
-        "by average rank among the basic schemes, sHDE and dHDE",
-        "classical",
-        _best1_is_extreme,
-    ),
-    Claim("BoR/1 is the best basic scheme", "by average rank", "classical", _bor_leads_basic),
-    Claim(
-        "sHDE beats dHDE on 3 problems, loses on 5, and both solve the other 4",
-        "some 12 of the 13 problems give these counts",
-        "classical",
-        _static_against_dynamic,
+        text="best/1 is the best on unimodal problems and the worst on multimodal ones",
+        rule="by average rank among the basic schemes, sHDE and dHDE",
+        experiment="classical",
+        check=_best1_is_extreme,
     ),
     Claim(
-        "dHDE beats jDE and NSDE on all problems but one, and DEGL on 9 of 12",
-        "of 13, at most 2 losses to jDE and NSDE and 4 to DEGL, and more wins than losses",
-        "classical",
-        _dhde_beats_rivals,
+        text="BoR/1 is the best basic scheme",
+        rule="by average rank",
+        experiment="classical",
+        check=_bor_leads_basic,
     ),
     Claim(
-        "The Friedman order is dHDE, sHDE, DEGL, jDE, NSDE",
-        "exactly this order",
-        "classical",
-        _friedman_order,
+        text="sHDE beats dHDE on 3 problems, loses on 5, and both solve the other 4",
+        rule="these counts are reached when one of the 13 problems is left out",
+        experiment="classical",
+        check=_static_against_dynamic,
     ),
     Claim(
-        "On CEC 2008, sHDE and dHDE beat ODE and MDE on 4 of 6",
-        "both beat both on at least 4",
-        "large-scale",
-        _hde_wins_at_scale,
+        text="dHDE beats jDE and NSDE on all problems but one, and DEGL on 9 of 12",
+        rule="of 13, at most 2 losses to jDE and NSDE and 4 to DEGL, and more wins than losses",
+        experiment="classical",
+        check=_dhde_beats_rivals,
+    ),
+    Claim(
+        text="The Friedman order is dHDE, sHDE, DEGL, jDE, NSDE",
+        rule="exactly this order",
+        experiment="classical",
+        check=_friedman_order,
+    ),
+    Claim(
+        text="On CEC 2008, sHDE and dHDE beat ODE and MDE on 4 of 6",
+        rule="both beat both on at least 4",
+        experiment="large-scale",
+        check=_hde_wins_at_scale,
     ),
 )
 
 
-def verdict(holds: Mapping[str, bool]) -> str:
-    """From whether a claim holds in each update order that was run."""
-    orders = [order for order, held in holds.items() if held]
-    if len(holds) == 1:
-        return (
-            f"{'holds' if orders else 'does not hold'} (only {next(iter(holds))} updating was run)"
-        )
-    if len(orders) == 1:
-        return f"holds only with {orders[0]} updating"
-    return "holds" if orders else "does not hold"
-
-
-def claim_tables(studies: Mapping[str, Mapping[str, Study]]) -> tuple[Table, Table]:
-    """The verdicts and the evidence, from the studies by experiment and update order."""
-    verdicts: list[list[str | int]] = []
-    evidence: list[list[str | int]] = []
+def claim_table(results: Results) -> Table:
+    """A row for each claim and update order. A quick run is too small for a verdict."""
+    judges = not any(experiment.is_quick for experiment, _ in results)
+    studies = {experiment.name: by_order for experiment, by_order in results}
+    rows: list[list[str | int]] = []
     for number, claim in enumerate(CLAIMS, start=1):
-        found = {order: claim.check(s) for order, s in studies.get(claim.experiment, {}).items()}
-        if found:
-            outcome = verdict({order: holds for order, (holds, _) in found.items()})
-            verdicts.append([number, claim.text, outcome, claim.rule])
-            evidence += [[number, order, text] for order, (_, text) in found.items()]
-    return (
-        Table("The paper's claims", ["No.", "Claim", "Verdict", "Rule"], verdicts),
-        Table("Evidence, from mean errors", ["No.", "Updating", "Found"], evidence),
-    )
+        text = f"{claim.text}. Rule: {claim.rule}." if judges else f"{claim.text}."
+        for order, study in studies.get(claim.experiment, {}).items():
+            holds, evidence = claim.check(study)
+            verdict = ["holds" if holds else "does not hold"] if judges else []
+            rows.append([number, text, order, *verdict, evidence])
+            text = ""
+    header = ["No.", "Claim", "Updating", *(["Verdict"] if judges else []), "Found"]
+    return Table("The paper's claims, and what the mean errors show", header, rows)

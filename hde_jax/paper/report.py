@@ -4,21 +4,35 @@ import base64
 import dataclasses
 import html
 import importlib.util
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hde_jax.paper.claims import claim_tables
-from hde_jax.paper.experiments import BASIC, HETEROGENEOUS, RIVALS, Experiment
+from hde_jax.paper.claims import claim_table
+from hde_jax.paper.experiments import BASIC, HETEROGENEOUS, RIVALS, Results
 from hde_jax.studies import plot
 from hde_jax.studies.study import Study
 from hde_jax.studies.tables import Table
 
 ASSUMPTIONS = (
-    "The available text of the paper lacks its numbers, so these are assumed: the dimension, "
+    "The copy of the paper that this rerun is based on lacks its tables and most of its settings. "
+    "These are therefore assumed: the dimension, "
     "population and budget of both experiments; which 12 of the 13 classical functions it used "
     "(all are run); midpoint repair at the bounds; NSDE's crossover rate; and MDE's constants."
 )
+QUICK = (
+    "This is a quick run, at sizes far below the paper's. It shows that everything works, and "
+    "gives no verdict on the paper. Leave out --quick for the real experiment."
+)
+_CAPTIONS = {
+    "ranks": "Average rank over the problems, by mean error. Rank 1 is the best.",
+    "convergence": "The median error against evaluations, in a band between the runs' quartiles.",
+    "errors": "The final error of every run, over a box of the quartiles and the median.",
+    "schemes": (
+        "The share of dHDE's population that follows each scheme, averaged over the runs. "
+        "rand1bin, best1bin and bor1bin are rand/1, best/1 and BoR/1 with binomial crossover."
+    ),
+}
 NO_PLOTS = "Plots were left out because matplotlib is not installed: pip install matplotlib"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem;
@@ -27,6 +41,8 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
 div { overflow-x: auto } img { max-width: 100% }
 table { border-collapse: collapse; margin: 1.2rem 0; min-width: 28rem;
         font-variant-numeric: tabular-nums }
+figure { margin: 2rem 0 } figcaption { margin-bottom: .4rem }
+.quick { background: #fff3cd; border-left: .3rem solid #d39e00; padding: .7rem 1rem }
 caption { text-align: left; font-weight: 600; padding-bottom: .4rem }
 th, td { padding: .25rem .8rem; vertical-align: top } th { border-bottom: 2px solid #444 }
 tbody tr:nth-child(even) { background: #f3f4f6 }
@@ -37,27 +53,27 @@ def can_plot() -> bool:
     return importlib.util.find_spec("matplotlib") is not None
 
 
-def write_report(out: Path, results: Sequence[tuple[Experiment, Mapping[str, Study]]]) -> Path:
+def write_report(out: Path, results: Results) -> Path:
     """Writes `tables/`, `plots/` and `report.html` into `out`."""
-    verdicts, evidence = claim_tables({experiment.name: studies for experiment, studies in results})
-    body = [
-        _text("p", ASSUMPTIONS),
-        _table(out, "claims", verdicts),
-        _table(out, "evidence", evidence),
-    ]
+    is_quick = any(experiment.is_quick for experiment, _ in results)
+    body = [f'<p class="quick">{html.escape(QUICK)}</p>'] if is_quick else []
+    body += [_text("p", f"The {e.name} experiment: {e.describe()}") for e, _ in results]
+    claims = claim_table(results)
+    body += [_text("p", ASSUMPTIONS), _table(out, "claims", claims)]
+    _table(out, "evidence", _evidence(claims))
     if not can_plot():
         body.append(_text("p", NO_PLOTS))
     for experiment, studies in results:
         number = 1 if experiment.name == "classical" else 5
         body += [
             _text("h2", f"The {experiment.name} experiment"),
-            _text("p", experiment.describe()),
             _table(out, f"table{number}", _numbered(number, experiment.problem_table())),
         ]
         for order, study in studies.items():
             body.append(_text("h3", f"{order.capitalize()} updating"))
             body += _study_sections(out, experiment.name, order, study)
     title = "Heterogeneous differential evolution: the experiments of Wang et al. (2014), rerun"
+    title += " (quick run)" if is_quick else ""
     page = out / "report.html"
     page.write_text(
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -82,10 +98,23 @@ def _study_sections(out: Path, name: str, order: str, study: Study) -> Iterator[
     summary = _table(out, f"{name}-{order}-summary", study.summary())
     yield f"<details><summary>Deviations, medians and success rates</summary>{summary}</details>"
     if can_plot():
-        yield _picture(out, f"{name}-{order}-ranks", plot.ranks(ranked))
-        yield _picture(out, f"{name}-{order}-convergence", plot.convergence(study))
-        yield _picture(out, f"{name}-{order}-errors", plot.errors(study))
-        yield _picture(out, f"{name}-{order}-schemes", plot.scheme_shares(study, algorithm="dHDE"))
+        figures = {
+            "ranks": plot.ranks(ranked),
+            "convergence": plot.convergence(study),
+            "errors": plot.errors(study),
+            "schemes": plot.scheme_shares(study, algorithm="dHDE"),
+        }
+        for kind, figure in figures.items():
+            caption = f"{name.capitalize()} experiment, {order} updating. {_CAPTIONS[kind]}"
+            yield _picture(out, f"{name}-{order}-{kind}", figure, caption)
+
+
+def _evidence(claims: Table) -> Table:
+    """The short form that scripts read from `tables/evidence.csv`."""
+    header = ["No.", "Updating", "Found"]
+    columns = [claims.header.index(name) for name in header]
+    rows = [[row[column] for column in columns] for row in claims.rows]
+    return Table("Evidence, from mean errors", header, rows)
 
 
 def _numbered(number: int, table: Table) -> Table:
@@ -103,10 +132,11 @@ def _table(out: Path, name: str, table: Table) -> str:
     return f"<div>{table.to_html()}</div>"
 
 
-def _picture(out: Path, name: str, figure: Any) -> str:
+def _picture(out: Path, name: str, figure: Any, caption: str) -> str:
     path = out / "plots" / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
     plot.pyplot().close(figure)
     data = base64.b64encode(path.read_bytes()).decode()
-    return f'<p><img alt="{name.replace("-", " ")}" src="data:image/png;base64,{data}"></p>'
+    image = f'<img alt="{name.replace("-", " ")}" src="data:image/png;base64,{data}">'
+    return f"<figure>{_text('figcaption', caption)}{image}</figure>"

@@ -1,0 +1,123 @@
+"""Turning the text of options into algorithms and problems, with errors that name the option."""
+
+import argparse
+import ast
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hde_jax as hde
+from hde_jax import checks, problems
+from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.names import ALGORITHMS, named
+from hde_jax.cli import user_code
+from hde_jax.problems import Problem
+
+SUITES = {"classical": problems.CLASSICAL, "cec2008": problems.CEC2008}
+BUILT_IN = tuple(name for suite in SUITES.values() for name in suite)
+_SUMS_OVER_PAIRS = ("rosenbrock", "cec2008_f3")
+
+
+def algorithm_name(text: str) -> str:
+    return checks.one_of("--algorithm", text.partition(":")[0], ALGORITHMS)
+
+
+def algorithm(text: str, options: argparse.Namespace) -> Algorithm[Any]:
+    """From `NAME` or `NAME:KEY=VALUE,KEY=VALUE`, whose settings override the flags'."""
+    name = algorithm_name(text)
+    flags = {
+        "population_size": options.population,
+        "updating": options.updating,
+        "F": options.F,
+        "CR": options.CR,
+    }
+    settings = {key: value for key, value in flags.items() if value is not None}
+    for setting in filter(None, re.split(r",(?=\s*\w+\s*=)", text.partition(":")[2])):
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise ValueError(f"{setting!r} in {text!r} is no setting. Write NAME:KEY=VALUE.")
+        settings[key.strip()] = _literal(value.strip())
+    default = named(name)
+    known = [field.name for field in dataclasses.fields(default)]
+    for key in settings:
+        if key not in known:
+            raise ValueError(f"{name} has no setting {key!r}. It has: {', '.join(known)}.")
+    return dataclasses.replace(default, **settings)
+
+
+def _literal(text: str) -> Any:
+    """A number, True, False or None; a tuple where words are joined by `+`; else the text."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        words = {"inf": math.inf, "true": True, "false": False}
+        return tuple(text.split("+")) if "+" in text else words.get(text.lower(), text)
+
+
+def built_in_problem(name: str, dim: int, options: argparse.Namespace) -> Problem:
+    if name in _SUMS_OVER_PAIRS and dim < 2:
+        raise ValueError(f"{name} sums over pairs of coordinates. Pass --dim 2 or more.")
+    return problems.get(name, dim, shifts=options.shifts if name in problems.CEC2008 else None)
+
+
+def check_options_apply(functions: Sequence[str], options: argparse.Namespace) -> None:
+    if options.shifts and not set(functions) & set(problems.CEC2008):
+        raise ValueError("--shifts applies to the CEC 2008 functions only. Leave it out.")
+    if options.bounds and not any(map(user_code.is_reference, functions)):
+        raise ValueError("--bounds applies to your own FILE.py:NAME only. Leave it out.")
+
+
+def own_problem(reference: str, pairs: Sequence[str] | None, dim: int | None) -> Problem:
+    """A function within `--bounds` or its module's `bounds`, or a whole `Problem`."""
+    module, found = user_code.load(reference)
+    if not isinstance(found, Problem) and not callable(found):
+        raise ValueError(f"{reference} is {found!r}. Name a function or a Problem.")
+    if pairs:
+        bounds = parse_bounds(pairs, dim)
+    else:
+        bounds = found.bounds if isinstance(found, Problem) else getattr(module, "bounds", None)
+        if bounds is None:
+            raise ValueError(
+                f"{reference} needs bounds. Pass --bounds LOW:HIGH for each coordinate, or define "
+                "a variable called bounds in the file."
+            )
+        if dim is not None:
+            raise ValueError(f"{reference} has bounds of its own. Leave --dim out.")
+    if isinstance(found, Problem):
+        return dataclasses.replace(found, bounds=bounds)
+    return Problem(name=reference, fun=found, bounds=bounds)
+
+
+def parse_bounds(texts: Sequence[str], dim: int | None) -> list[Any] | dict[str, Any]:
+    """From `LOW:HIGH` or `NAME=LOW:HIGH`, each of which may end in `:log` or `:int`."""
+    names = [text.rpartition("=")[0].strip() for text in texts]
+    ranges = [_range(text.rpartition("=")[2].strip()) for text in texts]
+    if any(names) and (not all(names) or len(set(names)) < len(names)):
+        raise ValueError("--bounds mixes or repeats names. Give each range its own name, or none.")
+    if dim is not None and len(ranges) == 1 and not any(names):
+        return ranges * dim
+    if dim not in (None, len(ranges)):
+        raise ValueError(f"--bounds has {len(ranges)} ranges and --dim is {dim}. Leave --dim out.")
+    return dict(zip(names, ranges, strict=True)) if any(names) else ranges
+
+
+def _range(text: str) -> Any:
+    try:
+        low, high, *kind = text.split(":")
+        pair = float(low), float(high)
+        make = {(): None, ("log",): "Log", ("int",): "Integer"}[tuple(kind)]
+    except (ValueError, KeyError):
+        raise ValueError(
+            f"--bounds has {text!r}. Write LOW:HIGH, LOW:HIGH:log or LOW:HIGH:int, such as -5:5."
+        ) from None
+    return pair if make is None else getattr(hde, make)(*pair)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise ValueError(f"--out needs {path} to be a folder, but a file is in the way.") from None
