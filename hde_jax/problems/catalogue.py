@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
+from difflib import get_close_matches
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array, lax
 from jax.tree_util import Partial
 
 from hde_jax import checks
-from hde_jax.inputs.functions import Noisy
-from hde_jax.problems import cec2008, classical
+from hde_jax.problems import bbob, cec2008, classical
+from hde_jax.problems.bbob_instances import LAST_INSTANCE
 
 CLASSICAL = tuple(classical.SUITE)
 CEC2008 = tuple(cec2008.SUITE)
+BBOB = tuple(bbob.SUITE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Problem:
         args: As in `minimize`.
         constraints: As in `minimize`. A run that ends infeasible has an infinite error.
         integrality: As in `minimize`.
+        instance: Problems of one name and dimension that differ in this number share a row of a
+            study, which pools their runs.
     """
 
     name: str
@@ -39,6 +42,7 @@ class Problem:
     args: Any = ()
     constraints: Any = ()
     integrality: Any = None
+    instance: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -46,24 +50,59 @@ class Problem:
         checks.number("optimum", self.optimum, -np.finfo(float).max, np.finfo(float).max)
 
 
-def get(name: str, dim: int, *, shifts: str | PathLike[str] | None = None) -> Problem:
+def get(
+    name: str, dim: int, *, instance: int | None = None, shifts: str | PathLike[str] | None = None
+) -> Problem:
     """A built-in problem, ready for `minimize(p.fun, p.bounds)`.
 
+    ```python
+    problem = hde.problems.get("bbob_f1", 5, instance=2)
+    error = problem.fun(jnp.zeros(5)) - problem.optimum
+    ```
+
     Args:
-        name: One of `CLASSICAL` or `CEC2008`.
-        dim: The dimension; at most 1000 for CEC 2008.
+        name: One of `CLASSICAL`, `CEC2008` or `BBOB`.
+        dim: The dimension; at most 1000 for CEC 2008, and at least 2 for BBOB and Rosenbrock.
+        instance: For BBOB, the number of the instance, as in COCO and `ioh`. The default is 1.
         shifts: For CEC 2008, a folder with the organisers' files, such as
             `sphere_shift_func_data.mat` (or `.txt` or `.csv`). Without it, the shifts are seeded.
     """
-    name, dim = checks.one_of("name", name, CLASSICAL + CEC2008), checks.whole_number("dim", dim)
+    name, dim = _known_name(name), checks.whole_number("dim", dim)
+    if dim == 1 and name in ("rosenbrock", "cec2008_f3", *BBOB):
+        raise ValueError(f"dim=1 is too small. {name} needs a dimension of at least 2.")
+    if shifts is not None and name not in CEC2008:
+        raise ValueError(f"shifts={shifts!r} applies to CEC 2008 only, not to {name}.")
+    if instance is not None and name not in BBOB:
+        raise ValueError(f"instance={instance!r} applies to BBOB only, not to {name}.")
+    if name in BBOB:
+        instance = checks.whole_number("instance", 1 if instance is None else instance, 0)
+        if instance > LAST_INSTANCE:
+            raise ValueError(f"instance={instance} is too large. The last is {LAST_INSTANCE}.")
+        function = bbob.function(name, dim, instance)
+        return Problem(
+            name, function, _box(bbob.LIMIT, dim), function.least_value, instance=instance
+        )
     if name in CLASSICAL:
-        if shifts is not None:
-            raise ValueError(f"shifts={shifts!r} applies to CEC 2008 only, not to {name}.")
         fun, limit, _ = classical.SUITE[name]
     else:
         entry = cec2008.SUITE[name]
         fun, limit = Partial(entry.fun, cec2008.shift_vector(name, dim, shifts)), entry.limit
-    return Problem(name, fun, np.tile([-float(limit), float(limit)], (dim, 1)))
+    return Problem(name, fun, _box(limit, dim))
+
+
+def _box(limit: float, dim: int) -> np.ndarray:
+    return np.tile([-float(limit), float(limit)], (dim, 1))
+
+
+def _known_name(name: object) -> str:
+    names, spelt = CLASSICAL + CEC2008 + BBOB, str(name).lower()
+    if spelt in names:
+        return spelt
+    guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(spelt, names, 1))
+    raise ValueError(
+        f"name={name!r} is not a built-in problem.{guess} The names are {', '.join(CLASSICAL)}, "
+        "cec2008_f1 to cec2008_f6, and bbob_f1 to bbob_f24."
+    )
 
 
 class Sizes(NamedTuple):
@@ -79,22 +118,3 @@ def paper_sizes(large_scale: bool, dim: int | None = None) -> Sizes:
         return Sizes(dim, max(dim, 10), 5000 * dim)
     dim = dim or 25
     return Sizes(dim, 10 * dim, 500_000)
-
-
-def shared_form(problem: Problem) -> tuple[Callable[..., Any], Any]:
-    """`fun` and `args` such that all classical problems share one compiled program."""
-    for index, entry in enumerate(classical.SUITE.values()):
-        if problem.fun is entry.fun:
-            return _ANY_CLASSICAL, (np.int32(index),)
-    return problem.fun, problem.args
-
-
-def _any_classical(x: Array, key: Array, index: Array) -> Array:
-    branches = [
-        fun if isinstance(fun, Noisy) else lambda x, key, fun=fun: fun(x)
-        for fun, _, _ in classical.SUITE.values()
-    ]
-    return lax.switch(index, branches, x, key)
-
-
-_ANY_CLASSICAL = Noisy(_any_classical)

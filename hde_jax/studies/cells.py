@@ -13,7 +13,8 @@ from hde_jax.inputs.external import External
 from hde_jax.inputs.fingerprint import describe_algorithm, digest
 from hde_jax.inputs.functions import Noisy, call_traced
 from hde_jax.optimize import minimize
-from hde_jax.problems.catalogue import Problem, shared_form
+from hde_jax.problems.catalogue import Problem
+from hde_jax.problems.sharing import shared_form
 from hde_jax.search.result import Status
 from hde_jax.storage import FileFormat
 
@@ -44,7 +45,8 @@ class Cell:
 
     def __post_init__(self) -> None:
         problem = self.problem
-        fun, args = shared_form(problem)
+        self._shared = shared_form(problem)
+        fun, args = self._shared.fun, self._shared.args
         if fun is problem.fun and not isinstance(fun, External):
             fun = _recompiled_on_change(fun, problem.constraints)
         self._arguments = {
@@ -92,10 +94,10 @@ class Cell:
             raise KeyboardInterrupt
         assert result.history is not None
         nfev, values, shares = result.history
-        errors = np.asarray(result.fun, float) - self.problem.optimum
+        errors = np.asarray(result.fun, float) - self._shared.optimum
         return {
             "errors": np.where(result.success, errors, np.inf),
-            "curves": np.asarray(values, float) - self.problem.optimum,
+            "curves": np.asarray(values, float) - self._shared.optimum,
             "curve_nfev": np.asarray(nfev, np.int64),
             "scheme_shares": np.zeros((SAMPLES, 0))
             if shares is None

@@ -38,7 +38,7 @@ def test_classical_values(name):
     minimiser, value = KNOWN[name]
     fun = jax.jit(get(name, 2).fun)
     assert fun(np.array([0.5, -11])) == pytest.approx(value, rel=1e-12)
-    for dim in (1, 30):
+    for dim in (2, 30):
         assert fun(np.full(dim, float(minimiser))) == pytest.approx(0, abs=1e-9)
 
 
