@@ -10,7 +10,14 @@ from jax import lax
 
 _JAX = jax.__version_info__[:2]
 
-HAS_VECTOR_MATHS = _JAX >= (0, 11)  # before, a CPU computes sin, cos and log one number at a time
+# The functions that a CPU computes one number at a time, where the newest JAX has vector code.
+SCALAR_MATHS: set[tuple[str, str]] = set()
+if _JAX < (0, 11):
+    SCALAR_MATHS |= {(name, dtype) for name in ("sin", "cos") for dtype in ("float32", "float64")}
+    SCALAR_MATHS |= {("log", "float64"), ("log1p", "float64")}
+if _JAX < (0, 10):
+    SCALAR_MATHS |= {("atan", "float32"), ("atan", "float64")}
+
 HAS_SINGLE_KERNEL_LOOPS = _JAX >= (0, 11)  # whether a loop over small arrays becomes one kernel
 
 # JAX 0.10.2 has `mulhi` too, but cannot compile it under `shard_map`.

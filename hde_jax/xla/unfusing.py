@@ -1,8 +1,9 @@
-"""Gives each transcendental function of a small batch a flat loop of its own.
+"""Gives each transcendental function of an objective a flat loop of its own, on a CPU.
 
-Fused with its neighbours, or looping over short rows, such a function is compiled for a CPU to
-scalar code, which makes Rastrigin four times slower. That matters wherever the objective sees few
-coordinates at a time: in one small run, and with immediate updating. The operations stay the same.
+Fused with its neighbours, or looping over short rows, such a function is compiled to scalar code,
+which makes Rastrigin four times slower. That matters wherever the objective sees few coordinates
+at a time: in one small run, and with immediate updating. Where an older JAX has only scalar code
+for a function, the one from `elementary` takes its place.
 """
 
 import functools
@@ -11,11 +12,22 @@ from typing import Any
 
 import jax
 import jax.extend.core
-from jax import Array
+from jax import Array, lax
 
+from hde_jax import versions
+from hde_jax.xla import elementary
 from hde_jax.xla.barriers import own_kernel
 
+Elementwise = Callable[[Array], Array]
+
 _TRANSCENDENTAL = {"sin", "cos", "exp", "log", "log1p", "expm1", "tanh", "logistic", "erf"}
+_REPLACEMENTS = {
+    "sin": elementary.sin,
+    "cos": elementary.cos,
+    "log": elementary.log,
+    "log1p": elementary.log1p,
+    "atan": elementary.atan,
+}
 _NESTED = {"jit": "jaxpr", "cond": "branches"}
 _SMALL = 4096  # elements; XLA hands larger batches to a vectorised library
 
@@ -40,26 +52,35 @@ def _rewritten(traced: Any) -> Any:
         if name in _NESTED:
             nested = {_NESTED[name]: rewrite(equation.params[_NESTED[name]])}
             return equation.replace(params=equation.params | nested)
-        if name not in _TRANSCENDENTAL or equation.invars[0].aval.size == 1:
+        if name not in _TRANSCENDENTAL | _REPLACEMENTS.keys():
             return equation
-        isolated = _isolated(functools.partial(equation.primitive.bind, **equation.params))
-        (call,) = jax.make_jaxpr(isolated)(equation.invars[0].aval).eqns
+        operand = equation.invars[0].aval
+        is_scalar_code = (name, operand.dtype.name) in versions.SCALAR_MATHS
+        is_replaced = is_scalar_code and equation.params.get("accuracy") is None
+        if operand.size <= 1 or not (is_replaced or name in _TRANSCENDENTAL):
+            return equation
+        original = functools.partial(equation.primitive.bind, **equation.params)
+        isolated = _isolated(original, _REPLACEMENTS[name] if is_replaced else None)
+        (call,) = jax.make_jaxpr(isolated)(operand).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
     return rewrite(traced)
 
 
-def _isolated(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """`elementwise`, between barriers if its operand is small after every enclosing `vmap`."""
+def _isolated(original: Elementwise, replacement: Elementwise | None) -> Elementwise:
+    """`original`, with a CPU's code chosen for the operand's size after every enclosing `vmap`."""
+
+    def in_flat_loop(array: Array) -> Array:
+        flat = own_kernel(array.reshape(-1))
+        return own_kernel((replacement or original)(flat)).reshape(array.shape)
 
     @jax.custom_batching.custom_vmap
     def apply(array: Array) -> Array:
-        if array.size >= _SMALL:
-            return elementwise(array)
-        flat = own_kernel(array.reshape(-1))
-        return own_kernel(elementwise(flat)).reshape(array.shape)
+        if replacement is None and array.size >= _SMALL:
+            return original(array)
+        return lax.platform_dependent(array, cpu=in_flat_loop, default=original)
 
     apply.def_vmap(lambda size, batched, array: (apply(array), batched[0]))
     differentiable = jax.custom_jvp(lambda array: apply(array))  # `apply` itself is not
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(elementwise, primals, tangents))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(original, primals, tangents))
     return differentiable

@@ -5,6 +5,7 @@ import os
 import socket
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from helpers import SMALL, SQUARE, around, assert_identical, python, sphere

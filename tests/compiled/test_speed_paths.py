@@ -8,6 +8,7 @@ from helpers import SMALL, sphere
 from scipy.optimize import NonlinearConstraint
 
 import hde_jax as hde
+from hde_jax import versions
 from hde_jax.algorithms.names import named
 from hde_jax.compiled import blocks
 from hde_jax.runtime import compiled_executor
@@ -50,7 +51,9 @@ def test_blocks_give_the_result_of_a_whole_turn(name, options, monkeypatch):
 
 
 @pytest.mark.parametrize(("points", "is_isolated"), [(3, True), (2000, False)])
-def test_unfusing_keeps_values_and_touches_only_small_batches(points, is_isolated):
+def test_unfusing_keeps_values_and_touches_only_small_batches(points, is_isolated, monkeypatch):
+    monkeypatch.setattr(versions, "SCALAR_MATHS", set())
+
     def fun(x):
         waves = jax.lax.cond(x[0] > 0, jnp.cos, jax.jit(jnp.sin), x)
         return jnp.sum(waves + jnp.exp(x) * jnp.cos(x) * jnp.tanh(x[0]))
