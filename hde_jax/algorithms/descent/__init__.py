@@ -1,0 +1,1 @@
+"""The local descent behind the default algorithm and `polish=True`."""

@@ -1,0 +1,100 @@
+"""The BFGS estimate of the inverse Hessian, in full or from the last few steps.
+
+No formula multiplies two gradients, which would overflow for a very large or small objective.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.trees import choose
+from hde_jax.xla.products import exact_product
+
+LARGEST_FULL = 100  # dimensions
+_REMEMBERED = 10  # steps
+_BOOST = 100.0
+_GROWTH = 1e3
+
+
+class Steps(NamedTuple):
+    """The compact form of limited-memory BFGS (Byrd, Nocedal and Schnabel 1994), in a ring."""
+
+    moves: Array  # [k, D]
+    changes: Array  # [k, D], of the gradient
+    inverse: Array  # [k, k]: of the products of each move with its own and all later changes
+    count: Array  # type: ignore[assignment]
+
+
+class Curvature(NamedTuple):
+    is_known: Array  # if not, the estimate is `scale` times the identity
+    scale: Array
+    learnt: Array | Steps
+
+    @classmethod
+    def unknown(cls, dim: int, dtype: jnp.dtype) -> "Curvature":
+        learnt: Array | Steps
+        if dim <= LARGEST_FULL:
+            learnt = jnp.zeros((dim, dim), dtype)
+        else:
+            rows, square = jnp.zeros((_REMEMBERED, dim), dtype), (_REMEMBERED, _REMEMBERED)
+            learnt = Steps(rows, rows, inverse=jnp.zeros(square, dtype), count=jnp.int32(0))
+        return cls(is_known=jnp.bool(False), scale=jnp.ones((), dtype), learnt=learnt)
+
+    def times(self, vectors: Array) -> Array:
+        """The estimate times a vector, or times each row of a matrix."""
+        if isinstance(self.learnt, Steps):
+            images = _limited_product(self.learnt, self.scale, vectors)
+        else:
+            images = exact_product(vectors, self.learnt)
+        return jnp.where(self.is_known, images, self.scale * vectors)
+
+    def updated(self, move: Array, change: Array, is_wanted: Array) -> "Curvature":
+        """After a move that changed the gradient so, unless the estimate would not be positive."""
+        product = (move * change).sum()
+        learnt: Array | Steps
+        if isinstance(self.learnt, Steps):
+            size = jnp.abs(change).max()
+            scale = (product / size) / (change * (change / size)).sum()
+            learnt = _with_step(self.learnt, move, change, product, self.is_known)
+            is_finite = jnp.isfinite(learnt.inverse).all()
+        else:
+            scale = _BOOST * (move * move).sum() / product
+            old = jnp.where(
+                self.is_known, self.learnt, scale * jnp.eye(len(move), dtype=move.dtype)
+            )
+            learnt = _full_update(old, move, change, product)
+            is_finite = jnp.isfinite(learnt).all()
+        is_usable = is_wanted & (product > 0) & is_finite & jnp.isfinite(scale)
+        return choose(is_usable, Curvature(is_known=is_usable, scale=scale, learnt=learnt), self)
+
+
+def _full_update(matrix: Array, move: Array, change: Array, product: Array) -> Array:
+    image = exact_product(matrix, change)
+    expected = (change * image).sum()
+    # BFGS soon corrects an estimate that is too large, but one that is too small only slowly.
+    growth = jnp.clip(product / expected, 1, _GROWTH)
+    unit = move / product
+    half = (product + growth * expected) / 2 * unit - growth * image
+    return growth * matrix + unit[:, None] * half[None] + half[:, None] * unit[None]
+
+
+def _with_step(steps: Steps, move: Array, change: Array, product: Array, keeps: Array) -> Steps:
+    is_new = jnp.arange(_REMEMBERED, dtype=jnp.int32) == steps.count % _REMEMBERED
+    inverse = jnp.where(keeps & ~is_new[:, None] & ~is_new[None], steps.inverse, 0)
+    column = jnp.where(is_new, 1, -exact_product(inverse, exact_product(steps.moves, change)))
+    return Steps(
+        moves=jnp.where(is_new[:, None], move[None], steps.moves),
+        changes=jnp.where(is_new[:, None], change[None], steps.changes),
+        inverse=jnp.where(is_new[None], (column / product)[:, None], inverse),
+        count=steps.count + 1,
+    )
+
+
+def _limited_product(steps: Steps, scale: Array, vectors: Array) -> Array:
+    diagonal = jnp.diagonal(steps.inverse)
+    weights = exact_product(exact_product(vectors, steps.moves.T), steps.inverse.T)
+    rest = scale * (vectors - exact_product(weights, steps.changes))
+    products = jnp.broadcast_to(jnp.where(diagonal > 0, 1 / diagonal, 0), weights.shape)
+    along = exact_product(weights * products - exact_product(rest, steps.changes.T), steps.inverse)
+    return rest + exact_product(along, steps.moves)

@@ -1,0 +1,190 @@
+"""Descents as an algorithm: one after another, or several side by side."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax import checks
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.descent.curvature import LARGEST_FULL
+from hde_jax.algorithms.descent.terrain import Terrain, finite_or_zero
+from hde_jax.algorithms.descent.walk import (
+    OVER,
+    Layout,
+    Walk,
+    advance,
+    new_walk,
+    next_points,
+    rows_needed,
+)
+from hde_jax.algorithms.settings import static
+from hde_jax.algorithms.staged import Stage, StagedAlgorithm
+from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.operators.crossover import binomial
+from hde_jax.operators.sampling import uniform_points
+from hde_jax.operators.selection import Fitness
+from hde_jax.trees import choose
+
+
+class DescentMemory(NamedTuple):
+    walks: Walk  # with a leading axis if there are several
+    watched: Array  # the one that `is_over` speaks of
+
+
+DescentState = SearchState[DescentMemory]
+
+
+class Descent(StagedAlgorithm[DescentMemory]):
+    """Quasi-Newton descents that keep to the box and follow constraints.
+
+    The first starts at the run's best point. Each later one is a *hop*: it starts from the best
+    point with some coordinates redrawn, and ends early if it lags far behind.
+
+    Args:
+        width: The most points in a batch, which then holds as many descents as fit, each with its
+            trial and that trial's differences. By default there is one descent, which spends as
+            few evaluations as it can.
+        gradients: Whether to use JAX's derivatives where the objective has them.
+    """
+
+    width: int | None = static(default=None)
+    gradients: bool = static(default=True)
+
+    def stages(self, traits: Traits) -> tuple[Stage, ...]:
+        layout = self._layout(traits)
+        width = self._count(traits) * layout.rows
+        return (Stage(width=width, differentiated=width if layout.has_gradients else 0),)
+
+    def init(self, state: SearchState[Any], turn: Turn) -> DescentState:
+        count, walks = self._count(turn.traits), self._new(turn, turn.leader)
+        if count > 1:
+            walks = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), walks)
+            walks = walks._replace(phase=walks.phase.at[1:].set(OVER))
+        return state._replace(memory=DescentMemory(walks=walks, watched=jnp.int32(0)))
+
+    def started_at(self, state: DescentState, turn: Turn, point: Array) -> DescentState:
+        """Begins a descent at `point`, in place of the one that has the worst value."""
+        count, walks, new = self._count(turn.traits), state.memory.walks, self._new(turn, point)
+        if count == 1:
+            return state._replace(memory=state.memory._replace(walks=new))
+        values = jnp.where(walks.phase == OVER, jnp.inf, walks.best.outputs[:, 0])
+        worst = jnp.argmax(values).astype(jnp.int32)
+        is_worst = jnp.arange(count, dtype=jnp.int32) == worst
+        walks = jax.vmap(choose, (0, None, 0))(is_worst, new, walks)
+        return state._replace(memory=DescentMemory(walks=walks, watched=worst))
+
+    def is_over(self, state: DescentState) -> Array:
+        """Whether the descent begun by `started_at`, or its latest successor, has just ended."""
+        phase = state.memory.walks.phase
+        return (phase[state.memory.watched] if phase.ndim else phase) == OVER
+
+    def generation_size(self, state: DescentState, turn: Turn) -> Array:
+        layout, count = self._layout(turn.traits), self._count(turn.traits)
+        if count > 1:
+            return jnp.int32(count * layout.rows)
+        return rows_needed(self._renewed(state.memory.walks, turn, turn.leader), layout)
+
+    def ask(self, state: DescentState, turn: Turn) -> tuple[Array, None]:
+        layout, terrain = self._layout(turn.traits), _terrain(turn)
+        random = turn.random._replace(members=turn.members[: self._count(turn.traits)])
+        is_redrawn = binomial(random, turn.dim, random.uniform("share", turn.dtype))
+        anywhere = uniform_points(random, "hop", turn.lower, turn.upper)
+        hops = jnp.where(is_redrawn, anywhere, turn.leader[None])
+
+        def points_of(walk: Walk, hop: Array) -> Array:
+            return next_points(self._renewed(walk, turn, hop), terrain, layout)
+
+        points = self._for_each(turn, points_of, state.memory.walks, hops)
+        return points.reshape(-1, turn.dim), None
+
+    def tell(
+        self, state: DescentState, turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> DescentState:
+        layout, terrain, count = self._layout(turn.traits), _terrain(turn), self._count(turn.traits)
+        outputs, slopes = _outputs_and_slopes(turn, terrain, layout)
+        record = turn.leader_fitness.value
+        if turn.leader_fitness.violation is not None:
+            record = jnp.where(turn.leader_fitness.violation > 0, jnp.inf, record)
+
+        def told(walk: Walk, points: Array, outputs: Array, slopes: Any, evaluated: Array) -> Walk:
+            renewed = self._renewed(walk, turn, points[0])
+            advanced = advance(renewed, terrain, layout, points, outputs, slopes, record)
+            return choose(evaluated >= rows_needed(renewed, layout), advanced, walk)
+
+        walks = self._for_each(
+            turn,
+            told,
+            state.memory.walks,
+            trials.reshape(count, layout.rows, -1),
+            outputs.reshape(count, layout.rows, -1),
+            slopes,
+            turn.evaluated - layout.rows * jnp.arange(count, dtype=jnp.int32),
+        )
+        return state._replace(memory=state.memory._replace(walks=walks))
+
+    @property
+    def reads_slopes(self) -> bool:
+        return True
+
+    @property
+    def smallest_population(self) -> int:
+        return 1
+
+    def default_population(self, dim: int) -> int:
+        return 1
+
+    def __post_init__(self) -> None:
+        if self.width is not None:
+            self._normalise("width", checks.whole_number, 1)
+        self._normalise("gradients", checks.flag)
+        super().__post_init__()
+
+    def _layout(self, traits: Traits) -> Layout:
+        if self.gradients and traits.has_gradients:
+            return Layout(rows=1, has_gradients=True, is_eager=True)
+        if self.width is None:
+            return Layout(rows=min(traits.dim, LARGEST_FULL), has_gradients=False, is_eager=False)
+        central, forward = 2 * traits.dim + 1, traits.dim + 1
+        rows = central if central <= self.width else min(forward, self.width)
+        return Layout(rows=rows, has_gradients=False, is_eager=True)
+
+    def _count(self, traits: Traits) -> int:
+        return 1 if self.width is None else self.width // self._layout(traits).rows
+
+    def _new(self, turn: Turn, point: Array) -> Walk:
+        return new_walk(_terrain(turn), self._layout(turn.traits), point)
+
+    def _renewed(self, walk: Walk, turn: Turn, point: Array) -> Walk:
+        return choose(walk.phase == OVER, self._new(turn, point), walk)
+
+    def _for_each(self, turn: Turn, step: Callable[..., Any], walks: Walk, *rows: Any) -> Any:
+        """`step` for each walk and its entry of `rows`. A single walk is spared `vmap`'s tracing."""
+        if self._count(turn.traits) > 1:
+            return jax.vmap(step)(walks, *rows)
+        return step(walks, *jax.tree.map(partial(jnp.squeeze, axis=0), rows))
+
+
+def _terrain(turn: Turn) -> Terrain:
+    widths = jnp.where(turn.continuous, turn.upper - turn.lower, 0)
+    return Terrain(lower=turn.lower, upper=turn.upper, widths=widths, limits=turn.limits)
+
+
+def _outputs_and_slopes(turn: Turn, terrain: Terrain, layout: Layout) -> tuple[Array, Array | None]:
+    evaluation = turn.evaluation
+    assert evaluation is not None
+    outputs = evaluation.values[:, None]
+    if terrain.limits is not None:
+        assert evaluation.constraint_values is not None
+        outputs = jnp.concatenate([outputs, evaluation.constraint_values], axis=1)
+    if not layout.has_gradients:
+        return outputs, None
+    assert evaluation.gradients is not None
+    slopes = evaluation.gradients[:, None]
+    if terrain.limits is not None:
+        assert evaluation.jacobians is not None
+        slopes = jnp.concatenate([slopes, evaluation.jacobians], axis=1)
+    return outputs, finite_or_zero(slopes * terrain.widths[None, None])
