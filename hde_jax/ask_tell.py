@@ -1,32 +1,39 @@
 """Pure `init`, `ask` and `tell`, for users who write the loop themselves."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.calls.request import make_setup, seed_words
+from hde_jax.inputs.constraints import Constraint, evaluate_constraints, need_python, summarise
 from hde_jax.inputs.functions import real_values
 from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
-from hde_jax.search.run import Batch, Run
+from hde_jax.search.run import Batch, Run, is_searching
 from hde_jax.search.setup import Setup
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """One run in progress. A pytree: `jit`, `vmap` and `scan` over it as you like.
+    """A minimisation in progress. It is a pytree, so it works with `jit`, `vmap` and `scan`.
+
+    With `runs=`, every attribute but `done` has a leading axis of runs.
 
     Attributes:
-        done: Whether the run has ended.
-        count: How many of the points that `ask` gives need a value: the first `count`. It is
-            fewer than all when the budget runs out or the population has shrunk.
+        done: Whether the run has ended; with `runs=`, whether all have.
+        count: How many of the points that `ask` gives need a value: the first `count`. It can be
+            fewer than all, as when the budget runs out or the default tries a single step.
         population: The members, in the structure of the bounds with a leading axis of members.
         population_fun: Their values; inf for a member that is not evaluated or not in use.
         scheme_ids: Each member's scheme, as an index into the algorithm's `scheme_names`.
@@ -35,23 +42,22 @@ class State:
 
     _setup: Setup
     _run: Run
+    _constraints: tuple[Constraint, ...] = ()
     _pending: Batch | None = None
+    _has_runs: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def done(self) -> Array:
-        return ~steps.is_searching(self._run)
+        ended = ~is_searching(self._run)
+        return ended.all(-1) if self._has_runs else ended
 
     @property
     def count(self) -> Array:
-        return self._per_run(lambda state: stepping.ask(state._setup, state._run).count)
+        return (self._pending or self._mapped(stepping.ask)).count
 
     @property
     def population(self) -> Any:
-        space = self._setup.space
-        members = self._per_run(
-            lambda state: state._setup.space.decode(state._run.search.population)
-        )
-        return space.layout.unflatten(members)
+        return self._setup.space.layout.unflatten(self._mapped(_members))
 
     @property
     def population_fun(self) -> Array:
@@ -59,17 +65,35 @@ class State:
 
     @property
     def scheme_ids(self) -> Array:
-        return self._per_run(lambda state: state._setup.algorithm.scheme_ids(state._run.search))
+        return self._mapped(_scheme_ids)
 
     @property
     def result(self) -> Result:
-        return self._per_run(lambda state: steps.result_of(state._setup, state._run))
+        return self._mapped(steps.result_of)
 
-    def _per_run(self, fn: Any) -> Any:
-        """Lets the properties work on a state that came out of `vmap`."""
-        for _ in range(jnp.ndim(self._run.nfev)):
-            fn = jax.vmap(fn)
-        return fn(self)
+    def _mapped(self, step: Callable[..., Any], *per_run: Any) -> Any:
+        """`step(setup, run, ...)` for every run, also of a state that came out of `vmap`."""
+        mapped = _compiled(step, self._has_runs, jnp.ndim(self._setup.budget))
+        return mapped(self._setup, self._run, *per_run)
+
+
+@functools.cache
+def _compiled(step: Callable[..., Any], has_runs: bool, outer_axes: int) -> Callable[..., Any]:
+    def over_runs(setup: Setup, *per_run: Any) -> Any:
+        return jax.vmap(functools.partial(step, setup))(*per_run)
+
+    mapped = over_runs if has_runs else step
+    for _ in range(outer_axes):
+        mapped = jax.vmap(mapped)
+    return jax.jit(mapped)
+
+
+def _members(setup: Setup, run: Run) -> Array:
+    return setup.space.decode(run.search.population)
+
+
+def _scheme_ids(setup: Setup, run: Run) -> Array:
+    return setup.algorithm.scheme_ids(run.search)
 
 
 def init(
@@ -77,46 +101,133 @@ def init(
     *,
     algorithm: Algorithm | str = "auto",
     seed: ArrayLike = 0,
+    runs: int | None = None,
     max_evals: ArrayLike | None = None,
     target: ArrayLike | None = None,
     xtol: ArrayLike = 0.0,
+    stall_evals: ArrayLike | None = None,
     x0: Any = None,
     integrality: Any = None,
+    constraints: Any = (),
+    equality_tolerance: float | None = None,
+    noisy: bool = False,
     history: bool | int = False,
 ) -> State:
-    """Starts a minimisation; the arguments are those of `minimize`.
+    """Starts a minimisation in which you evaluate the points yourself.
 
-    Asking and telling until `state.done` does what `minimize` does with the same seed.
+    Asking and telling until `state.done` does what `minimize` does with an `External` objective
+    and the same seed. `tell` evaluates the constraints.
+
+    ```python
+    state = hde.init([(-5, 5)] * 2, algorithm="dhde", max_evals=600)
+    while not state.done:
+        points, state = hde.ask(state)
+        state = hde.tell(state, [np.sum(x**2) for x in points[: state.count]])
+    print(state.result.x)
+    ```
+
+    Args:
+        noisy: Whether the same point can give different values, as for `External`. The other
+            arguments are those of `minimize`.
     """
-    settings = dict(locals())
-    words = seed_words(settings.pop("seed"))
-    setup, _, points = make_setup(**settings)
-    return _init(setup, words, points)
+    runs = None if runs is None else checks.whole_number("runs", runs)
+    words = seed_words(seed)
+    setup, made, points = make_setup(
+        bounds,
+        algorithm=algorithm,
+        max_evals=max_evals,
+        target=target,
+        xtol=xtol,
+        stall_evals=stall_evals,
+        x0=x0,
+        integrality=integrality,
+        constraints=constraints,
+        equality_tolerance=equality_tolerance,
+        is_noisy=checks.flag("noisy", noisy),
+        history=history,
+        in_python=not versions.is_inside_transformation(),
+    )
+    setup, run = _start(runs, setup, words, points)
+    return State(_setup=setup, _run=run, _constraints=made, _has_runs=runs is not None)
 
 
-@jax.jit
-def _init(setup: Setup, seed: Array, x0: Array | None) -> State:
-    return State(setup, steps.start(setup, seed, x0, jnp.int32(0)))
+@functools.partial(jax.jit, static_argnums=0)
+def _start(runs: int | None, setup: Setup, seed: Array, x0: Array | None) -> tuple[Setup, Run]:
+    start = functools.partial(steps.start, setup, seed, x0)
+    if runs is None:
+        return setup, start(jnp.int32(0))
+    return setup, jax.vmap(start)(jnp.arange(runs, dtype=jnp.int32))
 
 
 def ask(state: State) -> tuple[Any, State]:
-    """The next points, along a leading axis whose length never changes, and a state for `tell`."""
-    batch = _ask(state._setup, state._run)
-    return state._setup.space.layout.unflatten(batch.points), State(state._setup, state._run, batch)
+    """The next points, and the state to pass to `tell`. See `init` for an example.
+
+    The points have the structure of the bounds, with a leading axis whose length never changes.
+    With `runs=`, an axis of runs comes before it.
+    """
+    batch = state._mapped(stepping.ask)
+    return state._setup.space.layout.unflatten(batch.points), dataclasses.replace(
+        state, _pending=batch
+    )
 
 
 def tell(state: State, values: ArrayLike) -> State:
-    """Takes in one value for each point of `ask`, or for the first `state.count` of them."""
-    if state._pending is None:
+    """Takes in one value for each point of `ask`, and returns the next state.
+
+    For a single run, the values of the first `state.count` points are enough. With `runs=`, pass
+    an array of shape (runs, points); a run's values beyond its count are ignored.
+    """
+    batch = state._pending
+    if batch is None:
         raise ValueError("tell has no points to match. Pass it the state that ask returned.")
-    width = len(state._pending.points)
-    given = real_values("objective", values, jnp, size=None).astype(state._setup.space.dtype)
-    if len(given) != width:
-        count = state._pending.count
-        if isinstance(count, jax.core.Tracer) or len(given) != count:
-            raise ValueError(f"tell got {len(given)} values. Pass {width}, one for each point.")
-        given = jnp.pad(given, (0, width - len(given)))
-    return State(state._setup, _tell(state._setup, state._run, state._pending, Evaluation(given)))
+    evaluation = Evaluation(_one_for_each_point(values, batch), *_constraints_at(state, batch))
+    if state._setup.limits is None:
+        evaluation = evaluation._replace(constraint_values=None)
+    return dataclasses.replace(
+        state, _run=state._mapped(stepping.tell, batch, evaluation), _pending=None
+    )
 
 
-_ask, _tell = jax.jit(stepping.ask), jax.jit(stepping.tell)
+def _one_for_each_point(values: ArrayLike, batch: Batch) -> Array:
+    shape = batch.points.shape[:-1]
+    xp: Any = jnp if any(map(checks.is_traced, jax.tree.leaves((values, batch)))) else np
+    given = real_values("objective", values, xp, size=None).astype(batch.points.dtype)
+    if len(shape) > 1:
+        if xp.asarray(values).shape[: len(shape)] != shape or given.size != np.prod(shape):
+            raise ValueError(
+                f"tell got values of shape {xp.asarray(values).shape}. Pass shape {shape}: one "
+                "for each run and point."
+            )
+        return given.reshape(shape)
+    if len(given) != shape[0] and (checks.is_traced(batch.count) or len(given) != batch.count):
+        raise ValueError(f"tell got {len(given)} values. Pass {shape[0]}, one for each point.")
+    return xp.pad(given, (0, shape[0] - len(given)))
+
+
+def _constraints_at(state: State, batch: Batch) -> tuple[Array | None, Array | None]:
+    """Outside `jit`, they run in Python, on the points that count."""
+    constraints, layout = state._constraints, state._setup.space.layout
+    if not constraints:
+        return None, None
+    if jnp.ndim(state._setup.budget):
+        raise ValueError(
+            "This state came out of jax.vmap and has constraints. Call tell under jax.vmap too, "
+            "or start it with runs=."
+        )
+    shape, points = batch.points.shape[:-1], batch.points.reshape(-1, layout.dim)
+    if versions.is_inside_transformation():
+        if need_python(constraints):
+            raise TypeError(
+                "An External constraint needs Python, so tell cannot be used inside jax.jit or "
+                "jax.vmap. Write it with jax.numpy, or call tell outside them."
+            )
+        violations, values = evaluate_constraints(constraints, layout, points)
+        return violations.reshape(shape), values.reshape(*shape, -1)
+    needed = (np.arange(shape[-1]) < np.asarray(batch.count)[..., None]).reshape(-1)
+    needed[0] = True  # an ended run still needs the shapes
+    wanted = np.asarray(points)[needed]
+    each = [c.python_values(layout, wanted).astype(wanted.dtype) for c in constraints]
+    with np.errstate(invalid="ignore", over="ignore"):
+        violations, values = summarise(constraints, each, np)
+    places = np.cumsum(needed) - 1
+    return violations[places].reshape(shape), values[places].reshape(*shape, -1)

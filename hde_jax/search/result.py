@@ -120,6 +120,9 @@ class Result:
             return self
         if self.fun.ndim > 1:
             return jax.vmap(Result.best)(self)
+        if not any(map(is_traced, jax.tree.leaves(self))):  # NumPy keeps float64 whatever JAX does
+            first = np.lexsort((self._sign * np.asarray(self.fun), np.asarray(self.violation)))[0]
+            return jax.tree.map(lambda array: array[first], self)
         index = best_index(Fitness(self._sign * self.fun, self.violation, self.violation))
         return jax.tree.map(lambda array: jnp.asarray(array)[index], self)
 

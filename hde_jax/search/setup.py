@@ -39,6 +39,8 @@ class Setup:
     is_noisy: bool = dataclasses.field(default=False, metadata=_STATIC)
     keeps_population: bool = dataclasses.field(default=False, metadata=_STATIC)
     gives_up: bool = dataclasses.field(default=True, metadata=_STATIC)  # if nothing is finite
+    # A hash of what a user's mutations or algorithm read, so that a change compiles anew.
+    code_version: str = dataclasses.field(default="", metadata=_STATIC)
     limits: Limits | None = None
     stall_evals: Array | None = None
     milestones: Array | None = None  # values, in the user's sign, whose first hits are noted
