@@ -1,21 +1,32 @@
 """Everything that one call asks for."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jax.sharding import Mesh
 
 from hde_jax.calls.host_objective import HostObjective
+from hde_jax.inputs.constraints import Constraint
 from hde_jax.inputs.objective import Objective
 from hde_jax.search.setup import Setup
+
+
+class Source(NamedTuple):
+    """The user's own functions and data, which checkpoints and studies hash."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    constraints: tuple[Constraint, ...]  # their functions frozen, not traced
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     setup: Setup
     objective: Objective | HostObjective
+    source: Source
     seed: Any  # uint32[2]
-    x0: Any  # [n, D] or None
+    x0: Any  # [n, D] in search coordinates, or None
     runs: int | None
     mesh: Mesh | None  # the devices that share the runs
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from hde_jax import checks
 from hde_jax.algorithms.names import resolve
 from hde_jax.calls.host_objective import HostObjective
-from hde_jax.calls.job import Job
+from hde_jax.calls.job import Job, Source
 from hde_jax.calls.memory_limit import runs_that_fit
 from hde_jax.compiled.tiling import make_mesh, platform_of
 from hde_jax.inputs.constraints import Constraint, joined_limits, make_constraints, need_python
@@ -113,7 +113,7 @@ def make_job(
         in_python=isinstance(fun, External),
         **settings,
     )
-    layout = setup.space.layout
+    layout, source = setup.space.layout, Source(fun=fun, args=args, constraints=constraints)
 
     in_python = isinstance(fun, External) or need_python(constraints)
     if not isinstance(fun, External):
@@ -132,11 +132,17 @@ def make_job(
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
         return Job(
-            setup, HostObjective(fun, args, constraints, layout, batch_size), seed, x0, runs, None
+            setup,
+            HostObjective(fun, args, constraints, layout, batch_size),
+            source,
+            seed,
+            x0,
+            runs,
+            None,
         )
     if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
-        return Job(setup, dataclasses.replace(fun, mesh=mesh), seed, x0, runs, None)
-    return Job(setup, fun, seed, x0, runs, mesh)
+        return Job(setup, dataclasses.replace(fun, mesh=mesh), source, seed, x0, runs, None)
+    return Job(setup, fun, source, seed, x0, runs, mesh)
 
 
 def _parallel_points(fun: Any, runs: int, batch_size: int | None, mesh: Mesh | None) -> int:
