@@ -13,7 +13,7 @@ from hde_jax.xla.products import exact_product
 
 LARGEST_FULL = 100  # dimensions
 _REMEMBERED = 10  # steps
-_BOOST = 100.0
+_BOOST = 10.0
 _GROWTH = 1e3
 
 

@@ -162,7 +162,7 @@ class Descent(StagedAlgorithm[DescentMemory]):
         return choose(walk.phase == OVER, self._new(turn, point), walk)
 
     def _for_each(self, turn: Turn, step: Callable[..., Any], walks: Walk, *rows: Any) -> Any:
-        """`step` for each walk and its entry of `rows`. A single walk is spared `vmap`'s tracing."""
+        """`step` for each walk and its entry of `rows`. A single one needs no `vmap`."""
         if self._count(turn.traits) > 1:
             return jax.vmap(step)(walks, *rows)
         return step(walks, *jax.tree.map(partial(jnp.squeeze, axis=0), rows))

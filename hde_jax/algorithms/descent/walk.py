@@ -19,7 +19,7 @@ from hde_jax.xla.products import exact_product
 
 STARTING, SEARCHING, MEASURING, OVER = range(4)
 
-_FIRST_MOVE = 0.1  # of the box
+_FIRST_MOVE = 0.3  # of the box
 _CHEAP_TOLERANCE = 1.2  # of a line search whose trials cost far less than a gradient
 _DEAR_TOLERANCE = 3.0
 _FORWARD_RESOLUTION = 10.0  # the shortest move that differences can guide, in their spacings
