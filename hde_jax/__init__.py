@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hde_jax import problems
-from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
+from hde_jax.algorithms.adaptive.default import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL

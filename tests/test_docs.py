@@ -8,9 +8,9 @@ import jax
 import pytest
 from helpers import ROOT
 
-from hde_jax import cli
+from hde_jax.cli.parser import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]
 
 
 def blocks(page, language):
@@ -19,13 +19,15 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
+    if page.stem == "optuna":
+        pytest.importorskip("optuna")
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     names = {"__name__": "example"}
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for block in blocks(page, "python"):
             exec(compile(block, page.name, "exec"), names)
-    assert "hde" in names or "differential_evolution" in names
+    assert {"hde", "hde_jax", "differential_evolution", "optuna"} & set(names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,8 +37,10 @@ def test_links_scripts_and_commands_exist(page):
         assert (page.parent / target).exists(), target
     for script in re.findall(r"(?:experiments|docs|tests)/[\w/]+\.py", text):
         assert (ROOT / script).exists(), script
-    for command in re.findall(r"hde-jax ((?:run|reproduce) .*)", "".join(blocks(page, "sh"))):
-        assert cli._parser().parse_args(shlex.split(command, comments=True)).command
+    for command in re.findall(
+        r"hde-jax ((?:run|compare|reproduce) .*)", "".join(blocks(page, "sh"))
+    ):
+        assert parse(shlex.split(command, comments=True)).command
 
 
 def test_api_reference_is_current():

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from hde_jax import checks
-from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
+from hde_jax.algorithms.adaptive.default import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.de import DE
 from hde_jax.algorithms.degl import DEGL

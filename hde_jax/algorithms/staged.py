@@ -4,8 +4,9 @@ The engine compiles a loop for each stage, and evaluates what `ask` gives from g
 turn in which nothing is evaluated must leave the state as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -58,3 +59,9 @@ class StagedAlgorithm(Algorithm[Memory]):
     def estimate(self, state: SearchState[Memory]) -> Estimate | None:
         """What the run reports in place of its luckiest draw."""
         return None
+
+
+def lone_member(state: SearchState[Any]) -> SearchState[None]:
+    """The state of a search that keeps one point and no population."""
+    population, fitness = jax.tree.map(lambda array: array[:1], (state.population, state.fitness))
+    return SearchState(population, fitness, best=jnp.int32(0), size=jnp.int32(1), memory=None)

@@ -46,7 +46,7 @@ def advance(setup: Setup, objective: Objective, carried: Carried, allowance: Arr
         )
     else:
         (run, scratch), allowance = through_stages(carried, allowance)
-    if setup.polish:
+    if setup.polishes:
         polish_step = partial(_polish_step, setup, objective)
         run, _ = _repeat(polish_step, partial(polishing.is_polishing, setup), run, allowance)
     return run, scratch

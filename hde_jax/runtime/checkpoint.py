@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hde_jax.algorithms.adaptive.default import AdaptiveHDE, ChosenWidth
+from hde_jax.algorithms.base import Algorithm
 from hde_jax.calls.host_objective import Evaluations, HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.compiled import programs
@@ -18,6 +20,7 @@ from hde_jax.inputs.functions import Noisy, thaw
 from hde_jax.inputs.objective import Objective
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
+from hde_jax.runtime import migration
 from hde_jax.runtime.executor import Saved
 from hde_jax.search import polishing
 from hde_jax.search.history import respaced
@@ -27,7 +30,7 @@ from hde_jax.search.setup import Setup
 from hde_jax.search.stopping import status_of
 from hde_jax.storage import FileFormat
 
-FORMAT = FileFormat("hde-jax checkpoint", 1)
+FORMAT = FileFormat("hde-jax checkpoint", 2)
 _PROBES = 4
 
 
@@ -42,34 +45,52 @@ class Checkpoint:
             raise ValueError(f"checkpoint={path!r}: {error}. Choose another folder.") from error
         if not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"checkpoint={path!r} is in a read-only folder. Choose another.")
+        self._contents = FORMAT.read(self._path) if self._path.exists() else None
+        if self._contents is not None:
+            self._job = job = _with_saved_width(job, self._contents[0])
         self._settings = _settings(job)
         # Taken now: a function that logs its calls has another digest once it has run.
         self._objective = _objective_identity(job)
 
+    @property
+    def job(self) -> Job:
+        """The job to run: that given, with the batch width of the machine that began it."""
+        return self._job
+
     def save(self, runs: Run, pending: np.ndarray) -> None:
         if jax.process_index() == 0 or self._job.any_mesh is None:
             setup = self._job.setup
-            limits = [repr(limit.item()) for limit in (setup.budget, setup.target, setup.xtol)]
             header = {
                 "settings": self._settings,
                 "objective": self._objective,
-                "limits": dict(zip(("max_evals", "target", "xtol"), limits, strict=True)),
+                "limits": _limits(setup),
             }
             FORMAT.write(self._path, header, _by_name(runs) | {"pending": pending})
 
     def load(self) -> Saved | None:
         """The saved runs, or None if there is no file yet."""
-        if not self._path.exists():
+        if self._contents is None:
             return None
-        job = self._job
-        header, arrays = FORMAT.read(self._path)
+        job, (header, arrays), self._contents = self._job, self._contents, None
+        settings, is_old = header.get("settings", {}), header["version"] == 1
+        if is_old:
+            settings = migration.settings_from_version_1(settings, self._settings)
         for name, current in self._settings.items():
-            if (saved := header.get("settings", {}).get(name)) != current:
+            if (saved := settings.get(name)) != current:
                 raise self._mismatch(f"its {name} is {saved}, not {current}")
-        indices = np.arange(job.run_count, dtype=np.int32)
-        template = jax.eval_shape(programs.start, job.setup, job.seed, job.x0, indices)
+        start = job.setup, job.seed, job.x0, np.arange(job.run_count, dtype=np.int32)
+        template = jax.eval_shape(programs.start, *start)
         expected = _by_name(template)
         pending = arrays.pop("pending", np.zeros(0))
+        if is_old and (job.setup.polish or isinstance(job.setup.algorithm, AdaptiveHDE)):
+            fresh = jax.tree.map(np.asarray, _by_name(jax.jit(programs.start)(*start)))
+            # Values that were waiting may be for points that this release does not ask for.
+            if isinstance(job.setup.algorithm, AdaptiveHDE) or arrays["status"].any():
+                pending = np.zeros(0)
+            arrays = migration.arrays_from_version_1(arrays, fresh)
+        improved_at = arrays.pop("improved_at", arrays.get("nfev"))
+        if job.setup.stall_evals is not None and improved_at is not None:
+            arrays["improved_at"] = improved_at
         if _signature(arrays) != _signature(expected):
             raise self._mismatch("its arrays do not fit these settings")
         runs: Run = jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
@@ -106,8 +127,7 @@ class Checkpoint:
         budget = int(limits["max_evals"])
         if setup.budget < budget:
             raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
-        stops = float(limits["target"]), float(limits["xtol"])
-        if setup.budget == budget and stops == (float(setup.target), float(setup.xtol)):
+        if limits == _limits(setup):
             return saved
         return Saved(jax.tree.map(np.asarray, _reopened(setup, saved.runs)), np.zeros(0))
 
@@ -140,6 +160,7 @@ def _settings(job: Job) -> dict[str, Any]:
         "data in args": digest(numbers_in(args)),
         "algorithm": describe_algorithm(setup.algorithm, space.dim),
         "mutation code": digest(mutation_functions(setup.algorithm)),
+        "algorithm code": None if setup.is_built_in else digest(_steps_of(setup.algorithm)),
         "runs": job.run_count,
         "seed": np.asarray(job.seed).tolist(),
         "x0": digest(job.x0),
@@ -148,6 +169,29 @@ def _settings(job: Job) -> dict[str, Any]:
         "polish": setup.polish,
         "evaluation": "compiled" if is_compiled else "external",
     }
+
+
+def _steps_of(algorithm: Algorithm) -> list[Any]:
+    return [getattr(type(algorithm), name) for name in ("init", "ask", "tell", "finish")]
+
+
+def _limits(setup: Setup) -> dict[str, str]:
+    limits = {
+        "max_evals": setup.budget,
+        "target": setup.target,
+        "xtol": setup.xtol,
+        "stall_evals": setup.stall_evals,
+    }
+    return {name: repr(limit.item()) for name, limit in limits.items() if limit is not None}
+
+
+def _with_saved_width(job: Job, header: dict[str, Any]) -> Job:
+    algorithm, saved = job.setup.algorithm, header.get("settings", {}).get("algorithm", {})
+    if not isinstance(algorithm, AdaptiveHDE) or type(algorithm.width) is int:
+        return job
+    width = None if saved.get("width") is None else ChosenWidth(saved["width"])
+    setup = dataclasses.replace(job.setup, algorithm=dataclasses.replace(algorithm, width=width))
+    return dataclasses.replace(job, setup=setup)
 
 
 def _objective_identity(job: Job) -> dict[str, Any]:
@@ -184,13 +228,13 @@ def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: i
 
 @jax.jit
 def _reopened(setup: Setup, runs: Run) -> Run:
-    """Runs that are judged anew, under a larger budget or another target or xtol."""
+    """Runs that are judged anew, under a larger budget or other rules for stopping."""
 
     def reopen(run: Run) -> Run:
         return run._replace(
             status=jnp.where(run.generation > 0, status_of(setup, run), int(Status.RUNNING)),
             history=run.history and respaced(run.history, setup.budget),
-            polish=run.polish and polishing.start(setup),
+            polish=run.polish and polishing.start(setup, run),
         )
 
     return jax.vmap(reopen)(runs)

@@ -3,58 +3,74 @@
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax.algorithms.descent.search import DescentState
 from hde_jax.algorithms.evaluation import Evaluation
+from hde_jax.algorithms.staged import lone_member
+from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.randomness import Stream
-from hde_jax.search import polish
 from hde_jax.search.result import Status
-from hde_jax.search.run import Batch, Run, fitness_of, in_search_terms, record
-from hde_jax.search.setup import Setup
+from hde_jax.search.run import (
+    Batch,
+    Polish,
+    Run,
+    bare_turn,
+    batch_of,
+    fitness_of,
+    in_search_terms,
+    record,
+)
+from hde_jax.search.setup import POLISHER, Setup
 from hde_jax.search.stopping import NATURAL_ENDS, reached_target, status_if
 from hde_jax.trees import choose
 
 
-def start(setup: Setup) -> polish.Polish:
-    return polish.unstarted(setup.space)
+def start(setup: Setup, run: Run) -> Polish:
+    descent = POLISHER.init(lone_member(run.search), _bare_turn(setup, run))
+    return Polish(descent=descent, has_begun=jnp.bool(False), done=jnp.bool(False))
 
 
 def is_polishing(setup: Setup, run: Run) -> Array:
-    """Whether the search is over and the polish can afford a step."""
+    """Whether the search is over and the polish has a start and evaluations left."""
     if run.polish is None:
         return jnp.bool(False)
-    has_start = jnp.isfinite(run.best_fitness.value) & (run.violation == 0)
-    is_affordable = setup.budget - run.nfev >= setup.polish_stage.width
-    return run.has_status(*NATURAL_ENDS) & has_start & ~run.polish.done & is_affordable
+    has_start = jnp.isfinite(run.best_fitness.value) & jnp.isfinite(run.violation)
+    return run.has_status(*NATURAL_ENDS) & has_start & ~run.polish.done & (run.nfev < setup.budget)
 
 
 def ask(setup: Setup, run: Run) -> Batch:
-    assert run.polish is not None
-    cost, active = setup.polish_stage.width, is_polishing(setup, run)
-    random = Stream.of(run.key, run.nfev, jnp.zeros(1, jnp.int32))
-    best = setup.space.encode(run.best_point)
-    point = jnp.where(active, polish.next_point(run.polish, setup.space, best, random), best)
-    points = point[None] if setup.has_gradients else polish.difference_probes(point, setup.space)
-    keys = Stream.of(run.key, run.nfev, jnp.arange(cost)).key_data("polish noise")
-    return Batch(setup.space.decode(points), keys, jnp.where(active, jnp.int32(cost), 0), points)
+    turn = _bare_turn(setup, run)
+    descent = _descent(run, turn)
+    affordable = jnp.clip(setup.budget - run.nfev, 0, turn.width).astype(jnp.int32)
+    count = jnp.minimum(POLISHER.generation_size(descent, turn), affordable)
+    turn = turn._replace(evaluated=jnp.where(is_polishing(setup, run), count, 0))
+    trials, _ = POLISHER.ask(descent, turn)
+    return batch_of(setup, turn, jnp.where(turn.active[:, None], trials, turn.leader[None]), None)
 
 
 def tell(setup: Setup, run: Run, batch: Batch, evaluation: Evaluation) -> Run:
-    assert run.polish is not None
-    active = jnp.arange(len(batch.points), dtype="int32") < batch.count
-    fitness = fitness_of(setup, evaluation, active)
-    evaluation = in_search_terms(setup, batch, evaluation)
-    if evaluation.gradients is None:
-        gradient = polish.difference_gradient(batch.trials, evaluation.values)
-    else:
-        gradient = evaluation.gradients[0]
-    value = fitness.value[0]
-    if fitness.violation is not None:
-        value = jnp.where(fitness.violation[0] > 0, jnp.inf, value)
-    stepped = polish.update(run.polish, setup.space, batch.trials[0], value, gradient)
-    found_best = value < run.best_fitness.value
+    turn = _bare_turn(setup, run)._replace(
+        evaluated=batch.count, evaluation=in_search_terms(setup, batch, evaluation)
+    )
+    fitness = fitness_of(setup, evaluation, turn.active)
+    descent = POLISHER.tell(_descent(run, turn), turn, batch.trials, None, fitness)
+    # After xtol or stall_evals, the user wants an early end, so one descent has to do.
+    done = POLISHER.is_over(descent) & (run.status != int(Status.BUDGET_SPENT))
+    stepped = Polish(descent=descent, has_begun=jnp.bool(True), done=done)
     run = record(setup, run, batch.points, fitness, batch.count)
-    may_hop = run.status == int(Status.BUDGET_SPENT)  # after xtol, the user wants an early end
-    stepped = polish.hop_when_done(stepped, setup.space, found_best, may_hop)
     return run._replace(
         polish=choose(batch.count > 0, stepped, run.polish),
         status=status_if(reached_target(setup, run), Status.TARGET_REACHED, run.status),
     )
+
+
+def _bare_turn(setup: Setup, run: Run) -> Turn:
+    turn = bare_turn(setup, run, setup.polish_stage.width)
+    # Polish steps are not generations, so the count of evaluations tells them apart.
+    random = Stream.of(turn.random.words, run.nfev, turn.members)
+    return turn._replace(random=random, budget=setup.budget)
+
+
+def _descent(run: Run, turn: Turn) -> DescentState:
+    assert run.polish is not None
+    descent = run.polish.descent
+    return choose(run.polish.has_begun, descent, POLISHER.started_at(descent, turn, turn.leader))

@@ -112,7 +112,10 @@ class Result:
         if is_traced(self.status):
             return "The status is traced. Read the message outside jit and vmap."
         fields = (self.status, self.success, self.fun, self.violation)
-        return np.vectorize(_describe, otypes=[object])(*map(np.asarray, fields)).tolist()
+        stderr = 0.0 if self.fun_stderr is None else self.fun_stderr
+        return np.vectorize(_describe, otypes=[object])(
+            *map(np.asarray, (*fields, stderr))
+        ).tolist()
 
     def best(self) -> "Result":
         """The best run, as a Result without the axis of runs."""
@@ -130,6 +133,8 @@ class Result:
         if not isinstance(self.fun, np.ndarray | np.generic | Array) or is_traced(self.fun):
             return f"Result(fun={self.fun!r}, ...)"
         shown = {name: getattr(self, name) for name in ("success", "fun", "nfev", "nit")}
+        if self.fun_stderr is not None:
+            shown["stderr"] = self.fun_stderr
         if np.any(np.asarray(self.violation) > 0):
             shown["violation"] = self.violation
         shown["x"] = self._layout.unflatten(np.asarray(self._point))
@@ -146,8 +151,10 @@ class Result:
         return "\n".join(["Result", *lines])
 
 
-def _describe(status: int, success: bool, fun: float, violation: float) -> str:
+def _describe(status: int, success: bool, fun: float, violation: float, stderr: float) -> str:
     message = _MESSAGES[Status(status)]
+    if np.isnan(stderr) and np.isfinite(fun):
+        message += " There was no time to estimate the mean, so fun is the best single draw."
     if success or status in (Status.NO_FINITE_VALUE, Status.INFEASIBLE, Status.INVALID_BOUNDS):
         return message
     if violation > 0 or not np.isfinite(fun):

@@ -7,17 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.descent.search import DescentState
 from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.selection import Fitness, best_index, better
 from hde_jax.search.history import History
-from hde_jax.search.polish import Polish
 from hde_jax.search.result import Status
 from hde_jax.search.setup import Setup
 from hde_jax.trees import choose
 from hde_jax.xla.indexing import rows
 from hde_jax.xla.lockstep import update_if
+
+
+class Polish(NamedTuple):
+    descent: DescentState
+    has_begun: Array
+    done: Array
 
 
 class Run(NamedTuple):

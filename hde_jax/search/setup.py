@@ -8,12 +8,14 @@ import jax
 from jax import Array
 
 from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.descent.search import Descent
 from hde_jax.algorithms.evaluation import Limits
 from hde_jax.algorithms.staged import Stage, StagedAlgorithm
 from hde_jax.algorithms.turn import Traits
 from hde_jax.inputs.layout import array_module
 from hde_jax.inputs.space import Space
 
+POLISHER = Descent()
 _STATIC = {"static": True}
 _SHRINKING_STAGES = 4
 _SMALLEST_STAGE = 4
@@ -71,23 +73,26 @@ class Setup:
         return tuple(Stage(width=w) for w in sorted(widths, reverse=True) if w >= _SMALLEST_STAGE)
 
     @property
+    def polishes(self) -> bool:
+        """A single draw could not replace the estimate that the default makes under noise."""
+        return self.polish and not (self.is_noisy and isinstance(self.algorithm, StagedAlgorithm))
+
+    @property
     def search_width(self) -> int:
         return max(stage.width for stage in self.stages)
 
     @property
     def polish_stage(self) -> Stage:
-        if self.has_gradients:
-            return Stage(width=1, differentiated=1)
-        return Stage(width=1 + self.space.dim)
+        return POLISHER.stages(self.traits)[0]
 
     @property
     def width(self) -> int:
         """The widest batch of the search and the polish."""
-        return max(self.search_width, self.polish_stage.width if self.polish else 0)
+        return max(self.search_width, self.polish_stage.width if self.polishes else 0)
 
     @property
     def search_budget(self) -> Array:
-        if not self.polish:
+        if not self.polishes:
             return self.budget
         return self.budget - array_module(self.budget).minimum(self.budget // 5, _LONGEST_POLISH)
 

@@ -81,7 +81,7 @@ def _sources(setup: Setup) -> list[_Source]:
         )
         for index, stage in enumerate(stages)
     ]
-    if setup.polish:
+    if setup.polishes:
         width = setup.polish_stage.width
         sources.append(_Source(width, polishing.is_polishing, polishing.ask, polishing.tell))
     return sources

@@ -66,8 +66,8 @@ def start(setup: Setup, seed: Array, x0: Array | None, index: Array) -> Run:
     given = jnp.int32(0 if x0 is None else len(x0))
     turn = bare_turn(setup, run, capacity)._replace(evaluated=given, random=random)
     run = run._replace(search=_checked(setup, "init", setup.algorithm.init(run.search, turn)))
-    if setup.polish:
-        run = run._replace(polish=polishing.start(setup))
+    if setup.polishes:
+        run = run._replace(polish=polishing.start(setup, run))
     return _with_estimate(setup, run)
 
 

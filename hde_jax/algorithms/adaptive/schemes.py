@@ -1,4 +1,4 @@
-"""The DE schemes of `AdaptiveHDE`, each of which learns its F, its CR and how often it succeeds."""
+"""The DE schemes of the pool, each of which learns its F, its CR and how often it succeeds."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,12 +20,24 @@ _TOURNAMENT = 6  # the fittest of so many random members is the p-best, which sp
 _CONTROL_RATE = 0.04  # per success
 _SUCCESS_RATE = 0.01  # per trial
 _SMALLEST_SHARE = 0.05
+_LARGEST_UNCROSSED = 64  # dimensions; with more, a scheme without crossover converges too early
 
 
-class Scheme(NamedTuple):
+class LearningScheme(NamedTuple):
     name: str
     best_of_random: bool  # or else current-to-pbest/1
     crosses: bool  # without crossover, a scheme is rotation-invariant
+
+
+POOL = (
+    LearningScheme("pbest1bin", best_of_random=False, crosses=True),
+    LearningScheme("pbest1", best_of_random=False, crosses=False),
+    LearningScheme("bor1bin", best_of_random=True, crosses=True),
+)
+
+
+def in_dimension(dim: int) -> list[LearningScheme]:
+    return [scheme for scheme in POOL if scheme.crosses or dim <= _LARGEST_UNCROSSED]
 
 
 class Skills(NamedTuple):
@@ -44,13 +56,15 @@ class Choices(NamedTuple):
     CR: Array
 
 
-def first_skills(pool: Sequence[Scheme], state: SearchState[Any]) -> Skills:
+def first_skills(pool: Sequence[LearningScheme], state: SearchState[Any]) -> Skills:
     """A low CR suits separable problems. Constraints couple the coordinates, and it stalls."""
     CR = 0.2 if state.fitness.violation is None else 0.9
     return Skills(*(jnp.full(len(pool), start, state.population.dtype) for start in (0.5, CR, 0.2)))
 
 
-def choose_controls(pool: Sequence[Scheme], skills: Skills, ids: Array, turn: Turn) -> Choices:
+def choose_controls(
+    pool: Sequence[LearningScheme], skills: Skills, ids: Array, turn: Turn
+) -> Choices:
     F = draw_scale_factor(turn.random, rows(skills.F, ids))
     CR = draw_crossover_rate(turn.random, rows(skills.CR, ids))
     CR = by_scheme(ids, [CR if scheme.crosses else jnp.ones_like(CR) for scheme in pool])
@@ -58,7 +72,7 @@ def choose_controls(pool: Sequence[Scheme], skills: Skills, ids: Array, turn: Tu
 
 
 def vary(
-    pool: Sequence[Scheme], state: SearchState[Any], turn: Turn, choices: Choices
+    pool: Sequence[LearningScheme], state: SearchState[Any], turn: Turn, choices: Choices
 ) -> tuple[Array, Array]:
     """Mutants and crossover masks."""
     i, (a, b, c) = turn.members, distinct_donors(turn.random, state.size, 3)
@@ -95,7 +109,7 @@ def _improved(skills: Skills, choices: Choices, won: Array, tried: Array) -> Ski
 
 
 def _drawn_ids(skills: Skills, turn: Turn) -> Array:
-    """Scheme IDs in proportion to the squared success rates, with a floor."""
+    """LearningScheme IDs in proportion to the squared success rates, with a floor."""
     merits = list(skills.success**2)
     shares = [_SMALLEST_SHARE * sum(merits) + merit for merit in merits]
     draw = turn.random.uniform("scheme", turn.dtype) * sum(shares)

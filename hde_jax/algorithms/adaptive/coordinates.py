@@ -1,0 +1,133 @@
+"""A search along the coordinates, which solves problems whose coordinates barely interact.
+
+Each probe changes one coordinate of a centre: either by that coordinate's own step, which grows on
+success and shrinks on failure, or by a long jump. All moves that succeed in a batch are then made
+at once. The first point of the next batch is that new centre, and if it has come out worse than a
+single move did, the search goes back to the best point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.algorithms.adaptive.attempt import TURNS, Attempt
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.settings import static
+from hde_jax.algorithms.staged import Stage, StagedAlgorithm
+from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.operators.selection import Fitness, best_index
+from hde_jax.trees import choose
+from hde_jax.xla.barriers import computed_once
+from hde_jax.xla.indexing import rows
+
+_JUMP_SHARE = 0.5
+_GROWTH = 1.5
+_SHRINKAGE = 0.5
+_STEP_AFTER_JUMP = 0.01  # of the box
+_FINEST_STEP = 1e-13
+
+
+class CoordinateMemory(NamedTuple):
+    attempt: Attempt
+    centre: Array
+    best_point: Array
+    steps: Array  # [D], signed, in units of the box's widths
+    cursor: Array  # the coordinate of the next probe
+
+
+class Probes(NamedTuple):
+    coordinates: Array  # -1 for the centre itself
+    are_jumps: Array
+
+
+CoordinateState = SearchState[CoordinateMemory]
+
+
+class CoordinateSearch(StagedAlgorithm[CoordinateMemory]):
+    """It ranks by value alone: single coordinates cannot follow a constraint."""
+
+    width: int = static(default=20)
+
+    def stages(self, traits: Traits) -> tuple[Stage, ...]:
+        return (Stage(width=self.width, turns=TURNS),)
+
+    def init(self, state: SearchState[Any], turn: Turn) -> CoordinateState:
+        memory = CoordinateMemory(
+            attempt=Attempt.new(turn),
+            centre=turn.leader,
+            best_point=turn.leader,
+            steps=jnp.full_like(turn.lower, _STEP_AFTER_JUMP),
+            cursor=jnp.int32(0),
+        )
+        return state._replace(memory=memory)
+
+    def following_leader(self, state: CoordinateState, turn: Turn) -> CoordinateState:
+        """Moves to the run's best point, if another search has found a better one."""
+        memory = state.memory
+        moved = jnp.abs(turn.leader - memory.best_point)
+        steps = jnp.minimum(moved / _spans(turn), _STEP_AFTER_JUMP)
+        steps = jnp.where(moved > 0, steps, memory.steps)
+        there = self.init(state, turn).memory._replace(steps=steps, cursor=memory.cursor)
+        is_behind = turn.leader_fitness.value < memory.attempt.best.value
+        return state._replace(memory=choose(is_behind, there, memory))
+
+    def ask(self, state: CoordinateState, turn: Turn) -> tuple[Array, Probes]:
+        memory, random = state.memory, turn.random
+        order = jnp.arange(turn.width, dtype=jnp.int32) - 1
+        coordinates = (memory.cursor + order) % turn.dim
+        centre, step, low, high = (
+            rows(array, coordinates)
+            for array in (memory.centre, memory.steps, turn.lower, turn.upper)
+        )
+        resolution = jnp.finfo(turn.dtype).eps * jnp.abs(centre)
+        is_spent = jnp.abs(step) * (high - low) <= resolution + _FINEST_STEP * (high - low)
+        are_jumps = is_spent | (random.uniform("jump", turn.dtype) < _JUMP_SHARE)
+        draw = 2 * random.uniform("length", turn.dtype) - 1
+        # Where a batch has several probes of one coordinate, they take both directions.
+        step = jnp.where(order // turn.dim % 2 == 0, step, -step) * (1 + draw / 2)
+        moved = centre + jnp.where(are_jumps, draw * jnp.abs(draw), step) * (high - low)
+        mirrored = jnp.where(
+            are_jumps & ((moved < low) | (moved > high)), 2 * centre - moved, moved
+        )
+        probes = Probes(coordinates=jnp.where(order < 0, -1, coordinates), are_jumps=are_jumps)
+        probes, moved = computed_once((probes, jnp.clip(mirrored, low, high)))
+        return jnp.where(_changed(probes, turn), moved[:, None], memory.centre[None]), probes
+
+    def tell(
+        self, state: CoordinateState, turn: Turn, trials: Array, notes: Probes, fitness: Fitness
+    ) -> CoordinateState:
+        memory, values, changed = state.memory, fitness.value, _changed(notes, turn)
+        least = jnp.where(changed, values[:, None], jnp.inf).min(0)
+        gains, wins = least < values[0], changed & (values[:, None] == least[None])
+        combined = jnp.where(gains, jnp.where(wins, trials, -jnp.inf).max(0), memory.centre)
+
+        stepped = (changed & ~notes.are_jumps[:, None]).any(0)
+        move = (combined - memory.centre) / _spans(turn)
+        after_gain = jnp.clip(_GROWTH * move, -_STEP_AFTER_JUMP, _STEP_AFTER_JUMP)
+        steps = jnp.where(stepped, -_SHRINKAGE * memory.steps, memory.steps)
+
+        leader, record = best_index(fitness), memory.attempt.best.value
+        best_point = jnp.where(
+            rows(values, leader) < record, rows(trials, leader), memory.best_point
+        )
+        holds = values[0] <= record
+        moved = CoordinateMemory(
+            attempt=memory.attempt.older(turn).noting(fitness.at(leader)),
+            centre=jnp.where(holds, combined, best_point),
+            best_point=best_point,
+            steps=jnp.where(holds, jnp.where(gains, after_gain, steps), memory.steps),
+            cursor=(memory.cursor + turn.width - 1) % turn.dim,
+        )
+        return state._replace(memory=choose(turn.evaluated > 0, moved, memory))
+
+    def is_over(self, state: CoordinateState) -> Array:
+        return jnp.bool(False)  # a jump can always succeed
+
+
+def _changed(probes: Probes, turn: Turn) -> Array:
+    return probes.coordinates[:, None] == jnp.arange(turn.dim, dtype=jnp.int32)[None]
+
+
+def _spans(turn: Turn) -> Array:
+    return jnp.where(turn.upper > turn.lower, turn.upper - turn.lower, 1)

@@ -1,0 +1,67 @@
+"""Sharing a budget among searches by what succeeds.
+
+Each search has a share. What it spends is charged against that share, and the search with the
+least charge goes next. A go that improves the run's best point is charged only in part, so a
+search that succeeds soon goes again. This is the paper's rule for schemes, one level up.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.algorithms.turn import Turn
+from hde_jax.operators.selection import Fitness, better
+
+_CHARGE_FOR_SUCCESS = 0.25
+_LEAST_GAIN = 1e-9  # as a share of the value; less is only the last digits of the same optimum
+
+
+class Ledger(NamedTuple):
+    charges: Array  # for each search, in evaluations divided by its share
+    current: Array  # the search whose go it is
+    began_at: Array  # like the next two, in evaluations of the run
+    due_at: Array  # the go ends with the first attempt that is over from here on,
+    ends_at: Array  # or here at the latest
+    record: Fitness  # the run's best when it began
+    is_refined: Array  # whether the descent has been at the run's best point
+
+    @classmethod
+    def opened(cls, count: int, turn: Turn, length: Array) -> "Ledger":
+        return cls(
+            charges=jnp.zeros(count, turn.dtype),
+            current=jnp.int32(0),
+            began_at=turn.nfev,
+            due_at=turn.nfev + length,
+            ends_at=turn.nfev + length,
+            record=turn.leader_fitness,
+            is_refined=jnp.bool(False),
+        )
+
+    def has_succeeded(self, turn: Turn) -> Array:
+        leader = turn.leader_fitness
+        margin = max(_LEAST_GAIN, 16 * float(jnp.finfo(turn.dtype).eps)) * jnp.abs(leader.value)
+        return better(leader._replace(value=leader.value + margin), self.record)
+
+    def settled(self, turn: Turn, shares: Array) -> "Ledger":
+        """With the go that has just ended charged."""
+        spent = (turn.nfev - self.began_at).astype(turn.dtype)
+        spent *= jnp.where(self.has_succeeded(turn), _CHARGE_FOR_SUCCESS, 1).astype(turn.dtype)
+        is_current = jnp.arange(len(shares), dtype=jnp.int32) == self.current
+        return self._replace(charges=self.charges + jnp.where(is_current, spent / shares, 0))
+
+    def given_to(self, search: Array, turn: Turn, least: Array, most: Array) -> "Ledger":
+        """With a go of between `least` and `most` evaluations begun."""
+        left = turn.budget - turn.nfev
+
+        def after(length: Array) -> Array:
+            whole = jnp.clip(length, 1, 2.0**30).astype(left.dtype)
+            return turn.nfev + jnp.minimum(whole, left)
+
+        return self._replace(
+            current=search,
+            began_at=turn.nfev,
+            due_at=after(least),
+            ends_at=after(most),
+            record=turn.leader_fitness,
+        )

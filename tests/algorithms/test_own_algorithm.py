@@ -1,0 +1,102 @@
+"""An algorithm from outside the package needs only init, ask and tell, and may be careless."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SQUARE, Log, assert_identical, sphere
+from scipy.optimize import LinearConstraint
+
+import hde_jax as hde
+from hde_jax.algorithms import ranking, static
+
+
+class Spread(NamedTuple):
+    deviation: jax.Array
+
+
+class CommaStrategy(hde.Algorithm[Spread]):
+    """It leaves the box, reads every trial, and changes its state on every turn."""
+
+    population_size: int = static(default=12)
+    cooling: float = 0.9
+
+    def init(self, state, turn):
+        return state._replace(memory=Spread(turn.upper[0] - turn.lower[0]))
+
+    def ask(self, state, turn):
+        steps = turn.random.row_uniform("step", turn.dim, turn.dtype) - 0.5
+        return state.population[:3].mean(0, keepdims=True) + state.memory.deviation * steps, None
+
+    def tell(self, state, turn, trials, notes, fitness):
+        order = ranking(fitness)
+        memory = Spread(self.cooling * state.memory.deviation)
+        return state._replace(population=trials[order], fitness=fitness.at(order), memory=memory)
+
+
+def test_a_run_that_has_ended_is_left_alone_while_the_others_go_on():
+    def solve(max_evals):
+        options = {"algorithm": CommaStrategy(), "keep_population": True}
+        return hde.minimize(sphere, SQUARE, max_evals=max_evals, **options)
+
+    both = jax.jit(jax.vmap(solve))(jnp.array([60, 1200]))
+    alone = jax.jit(jax.vmap(solve))(jnp.array([60, 60]))
+    np.testing.assert_array_equal(both.population[0], alone.population[0])
+    assert np.isfinite(both.population_fun).all()
+    assert both.fun[1] < 1e-6
+
+
+def test_it_resumes_and_matches_ask_and_tell_inside_the_box(tmp_path):
+    rule = LinearConstraint([1, 1], 1, np.inf)
+    options = {"algorithm": CommaStrategy(), "constraints": rule}
+    log, path = Log(), tmp_path / "run"
+    for budget in (120, 600):
+        result = hde.minimize(
+            hde.External(log), SQUARE, max_evals=budget, checkpoint=path, **options
+        )
+    state = hde.init(SQUARE, max_evals=600, **options)
+    while not state.done:
+        points, state = hde.ask(state)
+        state = hde.tell(state, np.sum(np.asarray(points) ** 2, axis=1))
+    assert_identical(state.result.x, result.x)
+    assert np.abs(log.points).max() <= 5
+    np.testing.assert_allclose(result.x, 0.5, atol=0.05)
+
+
+def test_it_takes_part_in_a_study():
+    algorithms = [CommaStrategy(cooling=0.9), CommaStrategy(cooling=1.0)]
+    study = hde.compare(algorithms, ["sphere"], runs=3, dim=2, max_evals=1200, progress=False)
+    assert study.algorithms == ("CommaStrategy", "CommaStrategy(cooling=1.0)")
+    assert study.errors[0, 0].max() < study.errors[0, 1].min()
+
+
+class ForgetsNotes(hde.Algorithm):
+    def ask(self, state, turn):
+        return state.population
+
+
+class ForgetsToUnpack(CommaStrategy):
+    def tell(self, state, turn, trials, notes, fitness):
+        return hde.algorithms.select(state, turn, trials, fitness)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "message"),
+    [(ForgetsNotes(), "ForgetsNotes.ask .* Return a pair"), (ForgetsToUnpack(), "select returns")],
+)
+def test_mistakes_name_the_method(algorithm, message):
+    with pytest.raises(TypeError, match=message):
+        hde.minimize(sphere, SQUARE, algorithm=algorithm)
+
+
+def test_the_released_imports_work():
+    from hde_jax.algorithms.base import Algorithm, select
+    from hde_jax.algorithms.pool import vary_by
+
+    assert (Algorithm, select, vary_by) == (
+        hde.Algorithm,
+        hde.algorithms.select,
+        hde.algorithms.vary_by,
+    )

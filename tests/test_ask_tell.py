@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SMALL, SQUARE, sphere
+from scipy.optimize import NonlinearConstraint
+
+import hde_jax as hde
+
+RULE = NonlinearConstraint(lambda x: x[0] + x[1], 1, np.inf)
+
+
+def driven(state):
+    while not state.done:
+        points, state = hde.ask(state)
+        state = hde.tell(state, np.sum(np.asarray(points) ** 2, axis=-1))
+    return state.result
+
+
+@pytest.mark.parametrize("algorithm", [SMALL, pytest.param("auto", marks=pytest.mark.slow)])
+def test_runs_and_constraints_give_what_minimize_does(algorithm):
+    options = {"algorithm": algorithm, "runs": 3, "max_evals": 1010, "constraints": RULE}
+    result = driven(hde.init(SQUARE, **options))
+    expected = hde.minimize(hde.External(lambda x: np.sum(x**2)), SQUARE, **options)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
+    np.testing.assert_array_equal(result.nfev, 1010)
+    np.testing.assert_allclose(result.x, 0.5, atol=0.05)
+
+
+def test_constraints_work_in_a_compiled_loop():
+    def turn(state):
+        points, state = hde.ask(state)
+        return hde.tell(state, jax.vmap(sphere)(points))
+
+    state = hde.init(SQUARE, algorithm=SMALL, max_evals=2000, constraints=RULE)
+    result = jax.lax.while_loop(lambda state: ~state.done, turn, state).result
+    np.testing.assert_allclose(result.x, 0.5, atol=0.01)
+    assert result.violation == 0
+
+
+def test_values_for_several_runs_must_have_their_shape():
+    _, state = hde.ask(hde.init(SQUARE, algorithm=SMALL, runs=3, constraints=RULE))
+    with pytest.raises(ValueError, match=r"shape \(20, 3\). Pass shape \(3, 20\)"):
+        hde.tell(state, jnp.zeros((20, 3)))
