@@ -10,13 +10,15 @@ from jax import lax
 
 _JAX = jax.__version_info__[:2]
 
-# The functions that a CPU computes one number at a time, where the newest JAX has vector code.
+# Pairs of a function and a precision that a CPU computes one number at a time.
 SCALAR_MATHS: set[tuple[str, str]] = set()
+_CIRCULAR = ("sin", "cos", "tan", "asin", "acos")
+_LOGARITHMIC = ("log1p", "asinh", "acosh", "atanh")
 if _JAX < (0, 11):
-    SCALAR_MATHS |= {(name, dtype) for name in ("sin", "cos") for dtype in ("float32", "float64")}
-    SCALAR_MATHS |= {("log", "float64"), ("log1p", "float64")}
+    SCALAR_MATHS |= {(name, "float32") for name in _CIRCULAR}
+    SCALAR_MATHS |= {(name, "float64") for name in (*_CIRCULAR, *_LOGARITHMIC, "log")}
 if _JAX < (0, 10):
-    SCALAR_MATHS |= {("atan", "float32"), ("atan", "float64")}
+    SCALAR_MATHS |= {(name, "float32") for name in (*_LOGARITHMIC, "atan")} | {("atan", "float64")}
 
 HAS_SINGLE_KERNEL_LOOPS = _JAX >= (0, 11)  # whether a loop over small arrays becomes one kernel
 

@@ -21,13 +21,6 @@ from hde_jax.xla.barriers import own_kernel
 Elementwise = Callable[[Array], Array]
 
 _TRANSCENDENTAL = {"sin", "cos", "exp", "log", "log1p", "expm1", "tanh", "logistic", "erf"}
-_REPLACEMENTS = {
-    "sin": elementary.sin,
-    "cos": elementary.cos,
-    "log": elementary.log,
-    "log1p": elementary.log1p,
-    "atan": elementary.atan,
-}
 _NESTED = {"jit": "jaxpr", "cond": "branches"}
 _SMALL = 4096  # elements; XLA hands larger batches to a vectorised library
 
@@ -52,7 +45,7 @@ def _rewritten(traced: Any) -> Any:
         if name in _NESTED:
             nested = {_NESTED[name]: rewrite(equation.params[_NESTED[name]])}
             return equation.replace(params=equation.params | nested)
-        if name not in _TRANSCENDENTAL | _REPLACEMENTS.keys():
+        if name not in _TRANSCENDENTAL | elementary.FUNCTIONS.keys():
             return equation
         operand = equation.invars[0].aval
         is_scalar_code = (name, operand.dtype.name) in versions.SCALAR_MATHS
@@ -60,7 +53,7 @@ def _rewritten(traced: Any) -> Any:
         if operand.size <= 1 or not (is_replaced or name in _TRANSCENDENTAL):
             return equation
         original = functools.partial(equation.primitive.bind, **equation.params)
-        isolated = _isolated(original, _REPLACEMENTS[name] if is_replaced else None)
+        isolated = _isolated(original, elementary.FUNCTIONS[name] if is_replaced else None)
         (call,) = jax.make_jaxpr(isolated)(operand).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 

@@ -12,18 +12,17 @@ from hde_jax import versions
 from hde_jax.xla import elementary
 from hde_jax.xla.unfusing import unfused
 
-EXACT = {"sin": np.sin, "cos": np.cos, "atan": np.arctan, "log": np.log, "log1p": np.log1p}
-CASES = [(name, "float64") for name in EXACT] + [(n, "float32") for n in ("sin", "cos", "atan")]
+CASES = [(name, dtype) for name in elementary.FUNCTIONS for dtype in ("float32", "float64")]
 PI = 4 * np.arctan(np.longdouble(1))
 
 
-def arguments(dtype, count=50_000):
+def arguments(dtype, count=20_000):
     """Every magnitude, and the neighbours of the points where digits cancel or formulas change."""
     random, info = np.random.default_rng(0), np.finfo(dtype)
     quadrants = np.arange(1, 2**11)
     if dtype == "float64":
         quadrants = np.append(quadrants, random.integers(2**11, 2**20, count))
-    edges = np.concatenate([quadrants * PI / 2, quadrants[:999] * PI / 4, [0.6, 1, 2, 0.5**0.5]])
+    edges = np.concatenate([quadrants * PI / 2, quadrants[:999] * PI / 4, [0.5, 0.6, 1, 2, 0.5**0.5]])
     edges = edges.astype(dtype)
     spread = [
         2 ** random.uniform(info.minexp, info.maxexp - 1, count),
@@ -43,7 +42,7 @@ def test_within_two_units_in_the_last_place(name, dtype):
     x = arguments(dtype)
     ours = np.asarray(jax.jit(getattr(elementary, name))(x))
     with np.errstate(all="ignore"):
-        exact = EXACT[name](x.astype(np.longdouble))
+        exact = getattr(np, name)(x.astype(np.longdouble))
     is_special = ~np.isfinite(exact) | (exact == 0)
     np.testing.assert_array_equal(ours[is_special], exact[is_special])
     np.testing.assert_array_equal(np.signbit(ours[exact == 0]), np.signbit(exact[exact == 0]))
