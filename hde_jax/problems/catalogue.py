@@ -32,6 +32,8 @@ class Problem:
         integrality: As in `minimize`.
         instance: Problems of one name and dimension that differ in this number share a row of a
             study, which pools their runs.
+        noiseless: For a noisy `fun`, its true value `noiseless(x, *args)`. A run's final error is
+            then the true one at the point that it returns, so a lucky draw gains nothing.
     """
 
     name: str
@@ -43,11 +45,16 @@ class Problem:
     constraints: Any = ()
     integrality: Any = None
     instance: int | None = None
+    noiseless: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise TypeError(f"name={self.name!r} is not valid. Pass Problem(name, fun, bounds).")
         checks.number("optimum", self.optimum, -np.finfo(float).max, np.finfo(float).max)
+        if self.instance is not None:
+            object.__setattr__(self, "instance", checks.whole_number("instance", self.instance, 0))
+        if self.noiseless is not None and not callable(self.noiseless):
+            raise TypeError(f"noiseless={self.noiseless!r} is not callable. Pass a function of x.")
 
 
 def get(

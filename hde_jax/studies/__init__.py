@@ -1,1 +1,1 @@
-"""Comparing algorithms: running, statistics, tables, and the experiments of the paper."""
+"""Comparing algorithms: running them, statistics, tables and plots."""

@@ -1,105 +1,248 @@
-"""A cell of a study: all runs of one algorithm on one problem, saved under its settings."""
+"""A cell of a study: all runs of one algorithm on one instance of one problem."""
 
 import dataclasses
+import functools
+import zlib
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jax.tree_util import Partial
 
+from hde_jax import algorithms, checks
+from hde_jax.algorithms import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.calls.request import make_job
+from hde_jax.calls.host_objective import HostObjective
+from hde_jax.calls.job import Job
+from hde_jax.calls.memory_limit import runs_that_fit
+from hde_jax.calls.request import make_job, seed_words
 from hde_jax.inputs.external import External
 from hde_jax.inputs.fingerprint import describe_algorithm, digest
-from hde_jax.inputs.functions import Noisy, call_traced
-from hde_jax.optimize import minimize
 from hde_jax.problems.catalogue import Problem
 from hde_jax.problems.sharing import shared_form
-from hde_jax.search.result import Status
-from hde_jax.storage import FileFormat
+from hde_jax.runtime.driver import run_job
+from hde_jax.runtime.monitor import Monitor
+from hde_jax.search.result import Result, Status
+from hde_jax.studies.evaluator import Evaluator
+from hde_jax.studies.peers import Peer, PeerRun
+from hde_jax.studies.targets import as_values, first_hits
 
-_FORMAT = FileFormat("hde-jax study cell", 1)
 SAMPLES = 101
+_LONG_CELL = 1e9  # coordinates evaluated: from here on, the progress bar moves within a cell
+_GENERATIONS_PER_REPORT = 20
+
+Arrays = dict[str, np.ndarray]
+Report = Callable[[float], None]  # is told the share of a cell that is done
 
 
-def _recompiled_on_change(fun: Any, constraints: Any) -> Any:
-    """Or a program with an old value of some global compiled in would fill a new cell."""
-    if isinstance(fun, Noisy):
-        return Noisy(_recompiled_on_change(fun.fn, constraints))
-    return Partial(_call, digest(fun, constraints), fun)
-
-
-def _call(version: str, fun: Any, *arguments: Any) -> Any:
-    return call_traced("objective", fun, *arguments)
-
-
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Cell:
     """Building one checks its arguments, so a study fails before its first run, not in its last."""
 
-    algorithm: Algorithm
+    algorithm: Algorithm[Any] | Peer
     problem: Problem
     runs: int
     seed: Any
-    max_evals: Any
+    max_evals: int | None
+    targets: np.ndarray
+    options: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        problem = self.problem
-        self._shared = shared_form(problem)
-        fun, args = self._shared.fun, self._shared.args
-        if fun is problem.fun and not isinstance(fun, External):
-            fun = _recompiled_on_change(fun, problem.constraints)
-        self._arguments = {
-            "fun": fun,
-            "args": args,
-            "history": SAMPLES,
-            **{name: getattr(problem, name) for name in ("bounds", "constraints", "integrality")},
-            **{name: getattr(self, name) for name in ("algorithm", "runs", "seed", "max_evals")},
-        }
-        job = make_job(**self._arguments)
-        space = job.setup.space
-        code = problem.fun.fn if isinstance(problem.fun, External) else problem.fun
-        self.settings = {
-            "algorithm": describe_algorithm(self.algorithm, space.dim),
-            "problem": problem.name,
+        self._shared = shared_form(self.problem, may_seem_noisy=_ignores_noise(self.algorithm))
+        self._monitor = Monitor(max_time=self.options.get("max_time"))
+        self.job = self._make_job()
+        space = self.job.setup.space
+        code = self.problem.fun.fn if isinstance(self.problem.fun, External) else self.problem.fun
+        self.version_1_settings = {
+            "algorithm": _described(self.algorithm, space.dim),
+            "problem": self.problem.name,
             "dimension": space.dim,
-            "optimum": float(problem.optimum),
+            "optimum": float(self.problem.optimum),
             "runs": self.runs,
-            "seed": np.asarray(job.seed).tolist(),
-            "max_evals": int(job.setup.budget),
+            "seed": np.asarray(self.job.seed).tolist(),
+            "max_evals": int(self.job.setup.budget),
             "dtype": str(space.dtype),
             "content": digest(
-                (code, problem.args, job.objective.constraints),
+                (code, self.problem.args, self.job.objective.constraints),
                 (*space.identity(), space.layout.paths, space.layout.shapes),
                 self.algorithm,
             ),
         }
+        self.settings = self.version_1_settings | {
+            "instance": self.problem.instance,
+            "options": {name: _plain(value) for name, value in sorted(self.options.items())},
+            "targets": digest(self.targets),
+            "noise": digest(self.problem.noiseless, getattr(self.problem.fun, "noisy", False)),
+        }
 
-    def results(self, folder: Path | None) -> dict[str, np.ndarray]:
-        """The saved results for exactly these settings, or new ones, which are then saved."""
-        if folder is None:
-            return self._compute()
-        path = folder / f"{digest(self.settings)}.npz"
-        if path.exists():
-            header, arrays = _FORMAT.read(path)
-            if header["settings"] == self.settings:
-                return arrays
-        arrays = self._compute()
-        _FORMAT.write(path, {"settings": self.settings}, arrays)
-        return arrays
+    @property
+    def evaluations(self) -> int:
+        return self.runs * int(self.job.setup.budget)
 
-    def _compute(self) -> dict[str, np.ndarray]:
-        result = minimize(**self._arguments)
+    @property
+    def is_thread_safe(self) -> bool:
+        """Only the built-in suites are known to be, and only under our own algorithms."""
+        is_plain = not {"devices", "batch_size"} & set(self.options)
+        return (
+            self._shared is not self.problem and isinstance(self.algorithm, Algorithm) and is_plain
+        )
+
+    def compute(self, report: Report | None) -> tuple[Arrays, np.ndarray]:
+        """The cell's arrays, and the point that each run returned."""
+        if isinstance(self.algorithm, Peer):
+            arrays, points = self._run_peer(self.algorithm, report)
+        else:
+            arrays, points = self._run_algorithm(report)
+        if self.problem.noiseless is not None:
+            arrays |= self._without_noise(arrays, points)
+        return arrays, points
+
+    def first_errors(self) -> np.ndarray:
+        """Each run's least error in its initial population."""
+        result = self._run(Monitor(callback=lambda _: True, callback_every=1))
+        assert result.history is not None
+        return np.asarray(result.history.fun[:, 0], float) - self._shared.optimum
+
+    def _make_job(self) -> Job:
+        problem = self._shared
+        options = {name: value for name, value in self.options.items() if name != "max_time"}
+        target = options.pop("target", None)
+        job = make_job(
+            problem.fun,
+            problem.bounds,
+            args=problem.args,
+            constraints=problem.constraints,
+            integrality=problem.integrality,
+            # A peer needs only the job's objective, space and limits.
+            algorithm="dhde" if isinstance(self.algorithm, Peer) else self.algorithm,
+            runs=self.runs,
+            seed=self._own_seed(),
+            max_evals=self.max_evals,
+            history=SAMPLES,
+            **options,
+        )
+        as_value = functools.partial(
+            as_values, optimum=problem.optimum, dtype=job.setup.space.dtype
+        )
+        changes: dict[str, Any] = {"milestones": as_value(self.targets)}
+        if target is not None:
+            changes["target"] = as_value(np.array(checks.number("target", target)))
+        return dataclasses.replace(job, setup=dataclasses.replace(job.setup, **changes))
+
+    def _own_seed(self) -> Any:
+        """Instances are pooled as independent runs, so no two may share their random numbers."""
+        if self.problem.instance is None:
+            return self.seed
+        name = zlib.crc32(self.problem.name.encode())
+        words = np.asarray(seed_words(self.seed)).tolist()
+        return np.random.SeedSequence([*words, name, self.problem.instance]).generate_state(2)
+
+    def _run(self, monitor: Monitor) -> Result:
+        result = run_job(self.job, monitor)
         if (np.asarray(result.status) == Status.INTERRUPTED).any():
             raise KeyboardInterrupt
+        return result
+
+    def _reporting_monitor(self, report: Report | None) -> Monitor:
+        in_python = isinstance(self.job.objective, HostObjective)
+        is_long = in_python or self.evaluations * self.job.setup.space.dim >= _LONG_CELL
+        if report is None or not is_long or runs_that_fit(self.job.setup, self.runs) < self.runs:
+            return self._monitor
+        return dataclasses.replace(
+            self._monitor,
+            callback=lambda snapshot: report(snapshot.nfev.sum() / self.evaluations),
+            callback_every=_GENERATIONS_PER_REPORT if in_python else None,
+        )
+
+    def _run_algorithm(self, report: Report | None) -> tuple[Arrays, np.ndarray]:
+        result, optimum = self._run(self._reporting_monitor(report)), self._shared.optimum
         assert result.history is not None
         nfev, values, shares = result.history
-        errors = np.asarray(result.fun, float) - self._shared.optimum
-        return {
-            "errors": np.where(result.success, errors, np.inf),
-            "curves": np.asarray(values, float) - self._shared.optimum,
+        final, reached = np.asarray(result.fun, float), np.asarray(result._reached)
+        has_answer = np.isfinite(final) & (np.asarray(result.violation) == 0)
+        arrays = {
+            "errors": np.where(has_answer, final - optimum, np.inf),
+            "curves": np.asarray(values, float) - optimum,
             "curve_nfev": np.asarray(nfev, np.int64),
-            "scheme_shares": np.zeros((SAMPLES, 0))
-            if shares is None
-            else np.mean(np.array(shares, float), 0),
+            "scheme_shares": np.zeros((SAMPLES, 0)),
+            "target_nfev": np.where(reached > 0, reached.astype(float), np.inf),
         }
+        if shares is not None:
+            arrays["scheme_shares"] = np.mean(np.array(shares, float), 0)
+        return arrays, np.asarray(result._point)
+
+    def _run_peer(self, peer: Peer, report: Report | None) -> tuple[Arrays, np.ndarray]:
+        evaluator, setup, problem = Evaluator(self.job), self.job.setup, self._shared
+        keywords = {}
+        if self.job.objective.constraints:
+            keywords["constraints"] = problem.constraints
+        if setup.space.integer is not None:
+            keywords["integrality"] = np.array(setup.space.integer)
+        seeds = np.random.default_rng(np.asarray(self.job.seed)).integers(1, 2**31, self.runs)
+        samples = np.linspace(1, int(setup.budget), SAMPLES).round().astype(np.int64)
+        rows, points = [], []
+        for seed in seeds.tolist():
+            run = PeerRun(evaluator, int(setup.budget), float(setup.target), seed)
+            answer = run.make(peer, **keywords)
+            is_point = problem.noiseless is not None and answer is not None
+            points.append(_decoded(peer, answer, evaluator) if is_point else run.best_point)
+            errors, nfev = (
+                np.array(run.best_values) - problem.optimum,
+                np.minimum(samples, run.nfev),
+            )
+            row = {
+                "errors": errors[-1],
+                "curves": errors[np.searchsorted(run.improved_at, nfev, side="right") - 1],
+                "curve_nfev": nfev,
+                "target_nfev": first_hits(np.array(run.improved_at), errors, self.targets),
+            }
+            rows.append(row)
+            if report is not None:
+                report(len(rows) / self.runs)
+        if isinstance(self.job.objective, HostObjective):
+            self.job.objective.warn_of_failures()
+        arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+        return arrays | {"scheme_shares": np.zeros((SAMPLES, 0))}, np.stack(points)
+
+    def _without_noise(self, arrays: Arrays, points: np.ndarray) -> Arrays:
+        """A lucky draw reaches no target: only the answer does, at the end of its run."""
+        problem, space = self.problem, self.job.setup.space
+        args = problem.args if type(problem.args) is tuple else (problem.args,)
+        assert problem.noiseless is not None
+        values = [problem.noiseless(space.layout.unflatten(point), *args) for point in points]
+        errors = np.array(values, float).reshape(self.runs) - problem.optimum
+        errors = np.where(np.isfinite(arrays["errors"]) & np.isfinite(errors), errors, np.inf)
+        hits = first_hits(arrays["curve_nfev"][:, -1:], errors[:, None], self.targets)
+        return {"errors": errors, "target_nfev": hits}
+
+
+def _decoded(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:
+    if np.shape(answer) != (len(evaluator.bounds),):
+        raise ValueError(
+            f"The peer {peer.label!r} returned {answer!r:.80}. On a problem with noiseless, return "
+            "one point, or None to be judged by the best value seen."
+        )
+    return evaluator.decode(np.asarray(answer, float))
+
+
+def _ignores_noise(algorithm: Algorithm[Any] | Peer) -> bool:
+    is_ours = type(algorithm).__module__.startswith("hde_jax.algorithms.")
+    return is_ours and not isinstance(algorithm, AdaptiveHDE)
+
+
+def _described(algorithm: Algorithm[Any] | Peer, dim: int) -> dict[str, Any]:
+    if isinstance(algorithm, Peer):
+        return {"class": "Peer"}
+    described = describe_algorithm(algorithm, dim)
+    return described | {"code": _default_code()} if type(algorithm) is AdaptiveHDE else described
+
+
+@functools.cache
+def _default_code() -> str:
+    """The default algorithm may change between releases, though its settings stay the same."""
+    files = sorted(Path(algorithms.__file__).parent.glob("*/*.py"))
+    return digest([file.read_bytes() for file in files])
+
+
+def _plain(value: object) -> object:
+    return value if value is None or type(value) in (bool, int, float, str) else digest(value)

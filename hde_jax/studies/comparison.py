@@ -1,83 +1,121 @@
 """Running every algorithm on every problem."""
 
-import collections
-import dataclasses
+import functools
+import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from hde_jax import checks
+from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.algorithms.names import resolve
-from hde_jax.problems.catalogue import Problem, get
-from hde_jax.studies.cells import Cell
+from hde_jax.compiled.tiling import core_count, platform_of
+from hde_jax.problems.catalogue import Problem
+from hde_jax.studies import cell_files, labels
+from hde_jax.studies import targets as target_errors
+from hde_jax.studies.cells import Arrays, Cell
+from hde_jax.studies.peers import Peer
 from hde_jax.studies.study import ARRAYS, FILE_NAME, Study
 
 _FLOORS = {"float64": 1e-8, "float32": 1e-4}
 
+Contender = Algorithm[Any] | Peer | str
+_Outcome = tuple[Arrays, dict[str, Any]]  # a cell's arrays and settings
+
+
+class IohProblem(Protocol):
+    @property
+    def meta_data(self) -> object: ...
+
 
 def compare(
-    algorithms: Sequence[Algorithm | str] | Mapping[str, Algorithm | str],
-    problems: Sequence[Problem | str],
+    algorithms: Sequence[Contender] | Mapping[str, Contender | Mapping[str, object]],
+    problems: Sequence[Problem | str | IohProblem],
     runs: int = 30,
     *,
-    dim: int | None = None,
-    max_evals: int | None = None,
+    dim: int | Sequence[int] | None = None,
+    max_evals: int | Callable[[int], int] | None = None,
     seed: ArrayLike = 0,
     floor: float | None = None,
     folder: str | PathLike[str] | None = None,
     progress: bool = True,
+    instances: Iterable[int] | None = None,
+    targets: Sequence[float] | np.ndarray | None = None,
+    **options: object,
 ) -> Study:
     """Runs each algorithm on each problem and returns a `Study`.
 
+    ```python
+    study = hde.compare(["dhde"], ["sphere", "rastrigin"], runs=5, dim=2, max_evals=2000)
+    print(study.summary())
+    ```
+
     Args:
-        algorithms: Names or objects, or a dict from labels to them.
-        problems: `problems.Problem` objects, or names of built-in problems.
-        runs: Independent runs in each cell.
-        dim: The dimension of the problems that are given by name.
-        max_evals: The budget of each run. The default is 10,000 D.
-        seed: An int or a JAX key, used for every cell.
+        algorithms: Names, objects or `Peer`s, or a dict from labels to them. In a dict, a value
+            may also hold options of its own, as in `{"algorithm": "jde", "polish": True}`.
+        problems: `problems.Problem` objects, names of built-in problems, or problems of `ioh`.
+        runs: Independent runs on each problem, or on each of its instances.
+        dim: The dimension of the problems that are given by name, or several.
+        max_evals: The budget of each run, or a function from the dimension to it. The default is
+            10,000 D.
+        seed: An int or a JAX key, used for every cell. Each instance derives its own from it.
         floor: Errors within it tie and count as a success. The default is 1e-8 in float64 and
             1e-4 in float32.
         folder: Where to save each finished cell and the whole study. A later call reuses the
-            cells whose settings, code and data are unchanged.
+            cells whose settings, code and data are unchanged, after checking a few values.
         progress: Show a progress bar with the time left.
+        instances: The numbers of the instances of BBOB functions that are given by name.
+        targets: The errors for which the first hit of each run is recorded. The default is COCO's
+            51 targets from 100 down to 1e-8.
+        options: `polish`, `target`, `xtol`, `stall_evals`, `max_time`, `x0`, `dtype`,
+            `equality_tolerance`, `batch_size` and `devices`, as in `minimize`. Here `target` is
+            an error, so `target=1e-8` ends each run once it has solved its problem.
     """
-    runs = checks.whole_number("runs", runs)
+    runs, progress = checks.whole_number("runs", runs), checks.flag("progress", progress)
     floor = None if floor is None else checks.number("floor", floor, 0)
-    by_label, listed = _labelled_algorithms(algorithms), _labelled_problems(problems, dim)
-    grid = [[Cell(a, p, runs, seed, max_evals) for a in by_label.values()] for p in listed.values()]
-    cells = [cell for row in grid for cell in row]
-    cell_folder = None if folder is None else Path(folder, "cells")
-    if cell_folder is not None:
-        cell_folder.mkdir(parents=True, exist_ok=True)
-    results = [cell.results(cell_folder) for cell in tqdm(cells, unit="cell", disable=not progress)]
-
-    schemes = max(result["scheme_shares"].shape[1] for result in results)
-    for result in results:
-        padding = (0, 0), (0, schemes - result["scheme_shares"].shape[1])
-        result["scheme_shares"] = np.pad(result["scheme_shares"], padding, constant_values=np.nan)
-    stacked = {name: np.stack([result[name] for result in results]) for name in ARRAYS}
+    errors_to_reach = target_errors.checked(targets)
+    columns, rows = labels.columns(algorithms, options), labels.rows(problems, dim, instances)
+    cells = {
+        (row, column, index): Cell(
+            algorithm=algorithm,
+            problem=problem,
+            runs=runs,
+            seed=seed,
+            max_evals=max_evals(labels.dimension(problem)) if callable(max_evals) else max_evals,
+            targets=errors_to_reach,
+            options=own_options,
+        )
+        for row, problem_instances in rows.items()
+        for column, (algorithm, own_options) in columns.items()
+        for index, problem in enumerate(problem_instances)
+    }
+    outcomes = _run_all(cells, None if folder is None else Path(folder, "cells"), progress)
+    grid = [
+        [_pooled([outcomes[row, column, i] for i in range(len(rows[row]))]) for column in columns]
+        for row in rows
+    ]
+    if floor is None:
+        floor = max(_FLOORS[cell.settings["dtype"]] for cell in cells.values())
     study = Study(
-        tuple(listed),
-        tuple(by_label),
-        **{
-            name: a.reshape(len(listed), len(by_label), *a.shape[1:]) for name, a in stacked.items()
-        },
-        scheme_names=[list(algorithm.scheme_names) for algorithm in by_label.values()],
-        floor=_FLOORS[cells[0].settings["dtype"]] if floor is None else floor,
-        settings=[[cell.settings for cell in row] for row in grid],
+        problems=tuple(rows),
+        algorithms=tuple(columns),
+        scheme_names=[list(getattr(c.algorithm, "scheme_names", ())) for c in columns.values()],
+        floor=floor,
+        settings=[[settings for _, settings in row] for row in grid],
+        targets=errors_to_reach,
+        **_stacked(grid),  # type: ignore[arg-type]
     )
-    for label, errors in zip(listed, study.errors, strict=True):
+    for label, errors in zip(rows, study.errors, strict=True):
         if (errors < -study.floor).any():
             warnings.warn(
-                f"Runs on {label!r} ended below its optimum of {listed[label].optimum}, which "
+                f"Runs on {label!r} ended below its optimum of {rows[label][0].optimum}, which "
                 "counts as success. Give the Problem its true optimum; ranks are not affected.",
                 stacklevel=2,
             )
@@ -86,53 +124,89 @@ def compare(
     return study
 
 
-def _labelled_algorithms(algorithms: Any) -> dict[str, Algorithm]:
-    if isinstance(algorithms, Mapping):
-        pairs = [(str(label), algorithm) for label, algorithm in algorithms.items()]
-    else:
-        listed = [algorithms] if isinstance(algorithms, str | Algorithm) else algorithms
-        pairs = [(a if isinstance(a, str) else _label(resolve(a)), a) for a in listed]
-    return _unique("algorithms", [(label, resolve(algorithm)) for label, algorithm in pairs])
+_Place = tuple[str, str, int]  # the problem's label, the algorithm's, and which instance
 
 
-def _label(algorithm: Algorithm) -> str:
-    """The class, with the settings that are not its defaults."""
-    changed = []
-    for field in dataclasses.fields(algorithm):
-        value = getattr(algorithm, field.name)
-        if value != field.default:
-            shown = "+".join(algorithm.scheme_names) if field.name == "pool" else value
-            changed.append(f"{field.name}={getattr(shown, '__name__', shown)}")
-    return type(algorithm).__name__ + (f"({', '.join(changed)})" if changed else "")
+def _run_all(
+    cells: Mapping[_Place, Cell], folder: Path | None, progress: bool
+) -> dict[_Place, _Outcome]:
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+    x64, lock = jax.config.jax_enable_x64, threading.Lock()
+    total = sum(cell.evaluations for cell in cells.values())
+    with tqdm(total=total, unit=" evaluations", unit_scale=True, disable=not progress) as bar:
+        shown: dict[_Place, int] = {}
+
+        def report(place: _Place, share: float) -> None:
+            with lock:
+                done = round(share * cells[place].evaluations)
+                bar.set_postfix_str(f"{place[1]} on {place[0]}", refresh=False)
+                bar.update(done - shown.get(place, 0))
+                shown[place] = done
+
+        def run(place: _Place) -> _Outcome:
+            with versions.enable_x64(x64):  # a thread does not inherit it
+                watcher = functools.partial(report, place) if progress else None
+                outcome = _outcome(cells[place], folder, watcher)
+            report(place, 1)
+            return outcome
+
+        threads = _cells_at_once(cells.values())
+        together = _repeats_of_programs(cells) if threads > 1 else {}
+        outcomes = {place: run(place) for place in cells if place not in together}
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return outcomes | dict(zip(together, pool.map(run, together), strict=True))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
-def _labelled_problems(problems: Any, dim: int | None) -> dict[str, Problem]:
-    given, listed = [problems] if isinstance(problems, str | Problem) else list(problems), []
-    if dim is not None and not any(isinstance(problem, str) for problem in given):
-        raise ValueError(f"dim={dim} applies to problems given by name, and none is. Leave it out.")
-    for problem in given:
-        if not isinstance(problem, str | Problem):
-            raise TypeError(
-                f"problems holds {problem!r}. Pass names, or objects made by "
-                "hde_jax.problems.Problem(name, fun, bounds)."
-            )
-        if isinstance(problem, str) and dim is None:
-            raise ValueError(f"The problem {problem!r} is given by name. Pass dim as well.")
-        listed.append(get(problem, dim or 0) if isinstance(problem, str) else problem)
-    names = collections.Counter(problem.name for problem in listed)
-    labels = [
-        f"{p.name} (D={len(p.bounds)})"
-        if names[p.name] > 1 and hasattr(p.bounds, "__len__")
-        else p.name
-        for p in listed
-    ]
-    return _unique("problems", list(zip(labels, listed, strict=True)))
+def _cells_at_once(cells: Iterable[Cell]) -> int:
+    """A cell keeps a core busy with each of its runs, so cells of few runs go side by side."""
+    if platform_of(None) != "cpu":
+        return 1
+    return max(1, core_count() // max(cell.runs for cell in cells))
 
 
-def _unique(name: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if not pairs:
-        raise ValueError(f"{name} is empty. Pass at least one.")
-    label, count = collections.Counter(label for label, _ in pairs).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{name} has the label {label!r} {count} times. Give each its own.")
-    return dict(pairs)
+def _repeats_of_programs(cells: Mapping[_Place, Cell]) -> dict[_Place, Cell]:
+    """The cells that may run side by side once an earlier one has compiled their program."""
+    compiled, repeats = set(), {}
+    for place, cell in cells.items():
+        program = place[1], cell.settings["dimension"]
+        if cell.is_thread_safe and program in compiled:
+            repeats[place] = cell
+        compiled.add(program)
+    return repeats
+
+
+def _outcome(cell: Cell, folder: Path | None, report: Callable[[float], None] | None) -> _Outcome:
+    saved = None if folder is None else cell_files.load(cell, folder)
+    if saved is not None:
+        return saved
+    arrays, points = cell.compute(report)
+    if folder is not None:
+        cell_files.save(cell, folder, arrays, points)
+    return arrays, cell.settings
+
+
+def _pooled(instances: Sequence[_Outcome]) -> _Outcome:
+    """The runs of all instances, one instance after another."""
+    by_name = {name: [arrays[name] for arrays, _ in instances] for name in ARRAYS}
+    pooled = {name: np.concatenate(arrays) for name, arrays in by_name.items()}
+    pooled["scheme_shares"] = np.mean(by_name["scheme_shares"], axis=0)
+    numbers = [settings.get("instance") for _, settings in instances]
+    return pooled, instances[0][1] | ({} if numbers == [None] else {"instances": numbers})
+
+
+def _stacked(grid: Sequence[Sequence[_Outcome]]) -> Arrays:
+    schemes = max(arrays["scheme_shares"].shape[1] for row in grid for arrays, _ in row)
+
+    def padded(name: str, array: np.ndarray) -> np.ndarray:
+        if name != "scheme_shares":
+            return array
+        return np.pad(array, ((0, 0), (0, schemes - array.shape[1])), constant_values=np.nan)
+
+    return {
+        name: np.array([[padded(name, arrays[name]) for arrays, _ in row] for row in grid])
+        for name in ARRAYS
+    }

@@ -35,16 +35,27 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def win_tie_loss(control: np.ndarray, rival: np.ndarray, alpha: float) -> tuple[int, int, int]:
-    """Over [problem, run]: Wilcoxon rank-sum tests, Holm-corrected over the problems."""
+def verdicts(control: np.ndarray, rival: np.ndarray, alpha: float) -> np.ndarray:
+    """From [problem, run]: 1 where the control wins, -1 where it loses, and otherwise 0.
+
+    They come from Wilcoxon rank-sum tests, Holm-corrected over the problems.
+    """
     p_values, leads = np.ones(len(control)), np.zeros(len(control), bool)
     for index, (ours, theirs) in enumerate(zip(control, rival, strict=True)):
         ranks = stats.rankdata(np.append(ours, theirs))  # finite, even where an error is not
         if np.ptp(ranks) > 0:
             test = stats.mannwhitneyu(ranks[: len(ours)], ranks[len(ours) :])
-            p_values[index], leads[index] = (
-                test.pvalue,
-                test.statistic < len(ours) * len(theirs) / 2,
-            )
-    decided = holm(p_values) <= alpha
-    return int((decided & leads).sum()), int((~decided).sum()), int((decided & ~leads).sum())
+            p_values[index] = test.pvalue
+            leads[index] = test.statistic < len(ours) * len(theirs) / 2
+    return np.where(holm(p_values) <= alpha, np.where(leads, 1, -1), 0)
+
+
+def win_tie_loss(control: np.ndarray, rival: np.ndarray, alpha: float) -> tuple[int, int, int]:
+    found = verdicts(control, rival, alpha).tolist()
+    return found.count(1), found.count(0), found.count(-1)
+
+
+def critical_difference(algorithms: int, problems: int, alpha: float) -> float:
+    """The least gap between average ranks that Nemenyi's test finds significant (Demšar 2006)."""
+    quantile = stats.studentized_range.ppf(1 - alpha, algorithms, np.inf)
+    return float(quantile * np.sqrt(algorithms * (algorithms + 1) / (12 * problems)))

@@ -10,17 +10,21 @@ import numpy as np
 
 from hde_jax import checks
 from hde_jax.storage import FileFormat
-from hde_jax.studies import statistics
-from hde_jax.studies.tables import Cell, Table
+from hde_jax.studies import iohanalyzer, statistics
+from hde_jax.studies.tables import Entry, Table
+from hde_jax.studies.targets import STANDARD, expected_running_time, sampled_hits
 
-_FORMAT = FileFormat("hde-jax study", 1)
+_FORMAT = FileFormat("hde-jax study", 2)
 FILE_NAME = "study.npz"
-ARRAYS = ("errors", "curves", "curve_nfev", "scheme_shares")
+ARRAYS = ("errors", "curves", "curve_nfev", "scheme_shares", "target_nfev")
+_MARKS = {1: "+", 0: "=", -1: "\N{MINUS SIGN}"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Study:
     """What `compare` returns. Arrays are indexed by [problem, algorithm, ...].
+
+    The runs of a problem's instances follow one another along the axis of runs.
 
     Attributes:
         problems: Their labels.
@@ -32,6 +36,9 @@ class Study:
         scheme_names: Each algorithm's pool; empty if it has none.
         floor: Errors within it count as 0 and as a success, and so tie in every statistic.
         settings: The settings of each cell, [problem][algorithm].
+        targets: The errors whose first hits are recorded, from the easiest to the hardest.
+        target_nfev: The evaluations after which each run first reached each target,
+            [problem, algorithm, run, target]; infinite if it never did.
     """
 
     problems: tuple[str, ...]
@@ -43,6 +50,19 @@ class Study:
     scheme_names: Sequence[Sequence[str]]
     floor: float
     settings: Sequence[Sequence[dict[str, Any]]]
+    targets: np.ndarray = dataclasses.field(default_factory=STANDARD.copy)
+    target_nfev: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    _lineup: tuple[str, ...] = ()  # the algorithms before any `select`, which decide the colours
+
+    def __post_init__(self) -> None:
+        if self.target_nfev.size == 0:
+            object.__setattr__(self, "target_nfev", sampled_hits(vars(self), self.targets))
+        object.__setattr__(self, "_lineup", tuple(self._lineup or self.algorithms))
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """Each problem's dimension."""
+        return tuple(row[0].get("dimension", 0) for row in self.settings)
 
     @property
     def mean_errors(self) -> np.ndarray:
@@ -64,12 +84,10 @@ class Study:
 
     def summary(self) -> Table:
         """Mean, sample standard deviation, median and success rate of every cell."""
-        rows: list[list[Cell]] = []
+        rows: list[list[Entry]] = []
         for p, a in np.ndindex(self.errors.shape[:2]):
             errors = self._tied[p, a]
-            with np.errstate(invalid="ignore", over="ignore"):
-                deviation = errors.std(ddof=1) if len(errors) > 1 else np.nan
-            numbers = errors.mean(), deviation, np.median(errors), (errors <= 0).mean()
+            numbers = errors.mean(), _deviation(errors), np.median(errors), (errors <= 0).mean()
             rows.append([self.problems[p], self.algorithms[a], *map(float, numbers)])
         header = ["Problem", "Algorithm", "Mean", "SD", "Median", "Success rate"]
         return Table(f"Final error {self._conditions}", header, rows)
@@ -78,9 +96,64 @@ class Study:
         """Mean errors side by side, with each problem's best in bold."""
         means = self.mean_errors
         rows = [[name, *row] for name, row in zip(self.problems, means.tolist(), strict=True)]
-        best = np.argwhere(means == means.min(axis=1, keepdims=True))
-        bold = frozenset((int(row), int(column) + 1) for row, column in best)
-        return Table(f"Mean error {self._conditions}", ["Problem", *self.algorithms], rows, bold)
+        header = ["Problem", *self.algorithms]
+        return Table(f"Mean error {self._conditions}", header, rows, _least_of_rows(means))
+
+    def marks(self, control: str | None = None, alpha: float = 0.05) -> Table:
+        """Mean ± deviation side by side, with each algorithm marked against `control`.
+
+        A plus says that `control` is significantly better, and a minus that it is worse, by the
+        tests of `wilcoxon`. The last row counts the marks.
+        """
+        control, alpha = self._control(control), checks.number("alpha", alpha, 0, 1)
+        ours, columns = self._tied[:, self.algorithms.index(control)], []
+        for index, label in enumerate(self.algorithms):
+            errors = self._tied[:, index]
+            texts = [f"{runs.mean():.2e} ± {_deviation(runs):.2e}" for runs in errors]
+            if label == control:
+                columns.append([*texts, ""])
+                continue
+            found = statistics.verdicts(ours, errors, alpha).tolist()
+            marked = [f"{text} {_MARKS[v]}" for text, v in zip(texts, found, strict=True)]
+            columns.append([*marked, "/".join(str(found.count(verdict)) for verdict in _MARKS)])
+        names = [*self.problems, f"Total {'/'.join(_MARKS.values())}"]
+        title = (
+            f"Mean error ± standard deviation {self._conditions}. {control} is better (+), no "
+            f"different (=) or worse ({_MARKS[-1]}): Wilcoxon rank-sum, Holm-corrected, "
+            f"alpha = {alpha}"
+        )
+        rows = list(zip(names, *columns, strict=True))
+        return Table(title, ["Problem", *self.algorithms], rows, _least_of_rows(self.mean_errors))
+
+    def ert(self, target: float | None = None) -> Table:
+        """The expected running time: the evaluations of all runs, per run that reached `target`.
+
+        A run counts up to its hit. `target` is one of `targets`; by default it is the hardest
+        that is not below the floor.
+        """
+        if target is None:
+            target = self.targets.min(where=self.targets >= self.floor, initial=self.targets[0])
+        matches = np.isclose(self.targets, checks.number("target", target), rtol=1e-2, atol=0)
+        if not matches.any():
+            raise ValueError(
+                f"target={target} was not recorded. Choose one of Study.targets, which run from "
+                f"{self.targets[0]:g} to {self.targets[-1]:g}, or pass targets to compare."
+            )
+        index = np.argmin(np.abs(self.targets - target))
+        times = expected_running_time(self.target_nfev[..., index], self.curve_nfev[..., -1])
+        rows = [[name, *row] for name, row in zip(self.problems, times.tolist(), strict=True)]
+        title = f"Expected evaluations to an error of {self.targets[index]:.3g}{self._caveat}"
+        return Table(title, ["Problem", *self.algorithms], rows, _least_of_rows(times))
+
+    def target_shares(self) -> Table:
+        """The share of the targets that each algorithm's runs reach, in each dimension."""
+        dims, is_hit = sorted(set(self.dims)), np.isfinite(self.target_nfev)
+        shares = np.array([is_hit[np.equal(self.dims, d)].mean(axis=(0, 2, 3)) for d in dims])
+        rows = [[name, *row] for name, row in zip(self.algorithms, shares.T.tolist(), strict=True)]
+        bold = frozenset((column - 1, row + 1) for row, column in _least_of_rows(-shares))
+        span = f"{len(self.targets)} targets from {self.targets[0]:g} to {self.targets[-1]:g}"
+        header = ["Algorithm", *(f"D={dim}" for dim in dims)]
+        return Table(f"Share of {span} that runs reach", header, rows, bold)
 
     def ranks(self) -> Table:
         """The Friedman ranks, with the p-value in the title."""
@@ -92,9 +165,8 @@ class Study:
 
         Two-sided rank-sum tests on the runs, Holm-corrected over the problems of each pair.
         """
-        control = next(iter(self.average_ranks)) if control is None else control
-        alpha = checks.number("alpha", alpha, 0, 1)
-        ours = self._tied[:, position("control", control, self.algorithms)]
+        control, alpha = self._control(control), checks.number("alpha", alpha, 0, 1)
+        ours = self._tied[:, self.algorithms.index(control)]
         rows = [
             (rival, *statistics.win_tie_loss(ours, self._tied[:, index], alpha))
             for index, rival in enumerate(self.algorithms)
@@ -104,10 +176,19 @@ class Study:
         return Table(title, ["Rival", "Win", "Tie", "Loss"], rows)
 
     def select(
-        self, *, algorithms: Sequence[str] | None = None, problems: Sequence[str] | None = None
+        self,
+        *,
+        algorithms: Sequence[str] | None = None,
+        problems: Sequence[str] | None = None,
+        dim: int | None = None,
     ) -> "Study":
-        """The study of some of these algorithms and problems."""
+        """The study of some of these algorithms and problems, or of one dimension."""
         rows = [position("problem", p, self.problems) for p in problems or self.problems]
+        rows = [row for row in rows if dim in (None, self.dims[row])]
+        if not rows:
+            raise ValueError(
+                f"dim={dim!r} leaves no problem. Choose from {sorted(set(self.dims))}."
+            )
         columns = [position("algorithm", a, self.algorithms) for a in algorithms or self.algorithms]
         return dataclasses.replace(
             self,
@@ -120,17 +201,34 @@ class Study:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes one `.npz` file, atomically."""
-        header = {name: value for name, value in vars(self).items() if name not in ARRAYS}
-        _FORMAT.write(Path(path), header, {name: getattr(self, name) for name in ARRAYS})
+        arrays = {name: getattr(self, name) for name in (*ARRAYS, "targets")}
+        header = {name: value for name, value in vars(self).items() if name not in arrays}
+        header["lineup"] = header.pop("_lineup")
+        _FORMAT.write(Path(path), header, arrays)
+
+    def to_iohanalyzer(self, folder: str | PathLike[str]) -> None:
+        """Writes every run's errors into a new folder, in the format that IOHanalyzer reads."""
+        iohanalyzer.export(self, Path(folder))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Study":
         """Reads a file of `save`, or the folder of a finished `compare`."""
         file = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
         header, arrays = _FORMAT.read(file)
-        fields: dict[str, Any] = header | arrays
+        fields: dict[str, Any] = header | arrays | {"_lineup": header.get("lineup", ())}
         fields |= {name: tuple(header[name]) for name in ("problems", "algorithms")}
-        return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})
+        known = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{name: value for name, value in fields.items() if name in known})
+
+    def _control(self, label: str | None) -> str:
+        if label is None:
+            return next(iter(self.average_ranks))
+        return self.algorithms[position("control", label, self.algorithms)]
+
+    @property
+    def _caveat(self) -> str:
+        is_exact = all("targets" in settings for row in self.settings for settings in row)
+        return "" if is_exact else " (at most: some hits are read from the curves' samples)"
 
     @property
     def _tied(self) -> np.ndarray:
@@ -145,6 +243,17 @@ class Study:
 
     def _repr_html_(self) -> str:
         return self.means().to_html() + self.ranks().to_html()
+
+
+def _deviation(errors: np.ndarray) -> float:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return float(errors.std(ddof=1)) if len(errors) > 1 else np.nan
+
+
+def _least_of_rows(numbers: np.ndarray) -> frozenset[tuple[int, int]]:
+    """Their places in a table whose first column holds labels."""
+    least = np.argwhere((numbers == numbers.min(axis=1, keepdims=True)) & np.isfinite(numbers))
+    return frozenset((int(row), int(column) + 1) for row, column in least)
 
 
 def position(name: str, label: str, labels: Sequence[str]) -> int:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-Cell = str | int | float
+Entry = str | int | float
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -20,6 +20,8 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "\N{PLUS-MINUS SIGN}": r"$\pm$",
+    "\N{MINUS SIGN}": "$-$",
 }
 
 
@@ -32,15 +34,15 @@ def _as_markdown(text: str) -> str:
     return re.sub(special, lambda match: "\\" + match[0], html.escape(text, quote=False))
 
 
-def _as_csv(cell: Cell) -> Cell:
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
+def _as_csv(entry: Entry) -> Entry:
+    is_formula = isinstance(entry, str) and entry.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{entry}" if is_formula else entry
 
 
-def _shown(cell: Cell) -> str:
-    if not isinstance(cell, float):
-        return " ".join(str(cell).splitlines())
-    return f"{cell:.3g}" if cell == 0 or 0.01 <= abs(cell) < 999.5 else f"{cell:.2e}"
+def _shown(entry: Entry) -> str:
+    if not isinstance(entry, float):
+        return " ".join(str(entry).splitlines())
+    return f"{entry:.3g}" if entry == 0 or 0.01 <= abs(entry) < 999.5 else f"{entry:.2e}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,13 +52,13 @@ class Table:
     Attributes:
         title: What it shows.
         header: The columns' names.
-        rows: The cells, with numbers at full precision.
-        bold: The (row, column) of each cell that is best in its row.
+        rows: The entries, with numbers at full precision.
+        bold: The (row, column) of each entry that is best in its row.
     """
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Cell]]
+    rows: Sequence[Sequence[Entry]]
     bold: frozenset[tuple[int, int]] = frozenset()
 
     def to_csv(self) -> str:
@@ -67,14 +69,14 @@ class Table:
 
     def to_markdown(self) -> str:
         """A pipe table under its title."""
-        header, *rows = self._cells(_as_markdown, "**{}**")
+        header, *rows = self._entries(_as_markdown, "**{}**")
         lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
         return "\n".join([_as_markdown(_shown(self.title)), "", *lines, ""])
 
     def to_latex(self) -> str:
         """A `table` environment that needs no package."""
         header, *rows = (
-            " & ".join(row) + r" \\" for row in self._cells(_as_latex, r"\textbf{{{}}}")
+            " & ".join(row) + r" \\" for row in self._entries(_as_latex, r"\textbf{{{}}}")
         )
         columns = "".join("r" if numeric else "l" for numeric in self._numeric_columns())
         opening = [r"\begin{table}", r"\centering", rf"\caption{{{_as_latex(_shown(self.title))}}}"]
@@ -86,10 +88,10 @@ class Table:
         sides = ["right" if numeric else "left" for numeric in self._numeric_columns()]
 
         def line(tag: str, row: list[str]) -> str:
-            cells = zip(sides, row, strict=True)
-            return "".join(f'<{tag} style="text-align:{s}">{cell}</{tag}>' for s, cell in cells)
+            entries = zip(sides, row, strict=True)
+            return "".join(f'<{tag} style="text-align:{s}">{entry}</{tag}>' for s, entry in entries)
 
-        header, *rows = self._cells(html.escape, "<strong>{}</strong>")
+        header, *rows = self._entries(html.escape, "<strong>{}</strong>")
         body = "\n".join(f"<tr>{line('td', row)}</tr>" for row in rows)
         return (
             f'<table class="tex2jax_ignore mathjax_ignore">'
@@ -114,13 +116,13 @@ class Table:
         columns = range(len(self.header))
         return [not any(isinstance(row[index], str) for row in self.rows) for index in columns]
 
-    def _cells(self, escape: Callable[[str], str], emphasis: str) -> list[list[str]]:
+    def _entries(self, escape: Callable[[str], str], emphasis: str) -> list[list[str]]:
         return [
             [
-                (emphasis if (row, column) in self.bold else "{}").format(escape(_shown(cell)))
-                for column, cell in enumerate(cells)
+                (emphasis if (row, column) in self.bold else "{}").format(escape(_shown(entry)))
+                for column, entry in enumerate(entries)
             ]
-            for row, cells in enumerate((self.header, *self.rows), start=-1)
+            for row, entries in enumerate((self.header, *self.rows), start=-1)
         ]
 
     def __repr__(self) -> str:

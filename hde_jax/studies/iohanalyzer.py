@@ -1,0 +1,83 @@
+"""Writing a study in the format of IOHprofiler, which IOHanalyzer and `iohinspector` read."""
+
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hde_jax.studies.study import Study
+
+_FORMAT_VERSION = "0.3.18"  # of the ioh release whose files these follow
+
+
+def export(study: "Study", folder: Path) -> None:
+    if folder.exists() and any(folder.iterdir()):
+        raise FileExistsError(
+            f"{folder} is not empty, and a reader would mix its files with this study. Choose a "
+            "new folder."
+        )
+    rows_of: dict[str, list[int]] = {}
+    for row, label in enumerate(study.problems):
+        rows_of.setdefault(study.settings[row][0].get("problem", label), []).append(row)
+    numbers = [re.fullmatch(r"bbob_f(\d+)", name) for name in rows_of]
+    is_bbob = all(numbers)
+    for column, algorithm in enumerate(study.algorithms):
+        home = folder / f"{column + 1}-{_file_name(algorithm)}"
+        for index, (name, rows) in enumerate(rows_of.items()):
+            number = int(name.removeprefix("bbob_f")) if is_bbob else index + 1
+            scenarios = [_write_runs(study, row, column, home, number) for row in rows]
+            description = {
+                "version": _FORMAT_VERSION,
+                "suite": "BBOB" if is_bbob else "unknown_suite",
+                "function_id": number,
+                "function_name": name,
+                "maximization": False,
+                "algorithm": {"name": algorithm, "info": "run by hde_jax.compare"},
+                "attributes": ["evaluations", "raw_y"],
+                "scenarios": scenarios,
+            }
+            path = home / f"IOHprofiler_f{number}_{_file_name(name)}.json"
+            path.write_text(json.dumps(description, indent=1))
+
+
+def _file_name(label: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60]
+
+
+def _write_runs(study: "Study", row: int, column: int, home: Path, number: int) -> dict[str, Any]:
+    dim, runs = study.dims[row], study.errors.shape[2]
+    instances = study.settings[row][column].get("instances", [1])
+    path = Path(f"data_f{number}", f"IOHprofiler_f{number}_DIM{dim}.dat")
+    lines, summaries = [], []
+    for run in range(runs):
+        nfev, errors = _trace(study, (row, column, run))
+        lines += ["evaluations raw_y", *(f"{n} {e!r}" for n, e in zip(nfev, errors, strict=True))]
+        summary = {
+            "instance": instances[run * len(instances) // runs],
+            "evals": nfev[-1],
+            "best": {"evals": nfev[errors.index(errors[-1])], "y": errors[-1], "x": []},
+        }
+        summaries.append(summary)
+    (home / path).parent.mkdir(parents=True, exist_ok=True)
+    (home / path).write_text("\n".join([*lines, ""]))
+    return {"dimension": dim, "path": path.as_posix(), "runs": summaries}
+
+
+def _trace(study: "Study", run: tuple[int, int, int]) -> tuple[list[int], list[float]]:
+    """The least error known to be reached by each count of evaluations at which one is known."""
+    hits, spent = study.target_nfev[run], study.curve_nfev[run][-1]
+    is_hit = np.isfinite(hits)
+    # A sample counts only if it agrees with the hits: it may be infeasible, or a lucky draw.
+    samples, sampled_at = study.curves[run], study.curve_nfev[run]
+    agrees = ((samples[:, None] <= study.targets) <= (hits <= sampled_at[:, None])).all(axis=1)
+    agrees &= (samples >= study.errors[run]) & (sampled_at > 0)
+    # Readers find the start of a run by its first evaluation, whose value was not recorded.
+    nfev = np.concatenate([[1], hits[is_hit], sampled_at[agrees], [spent]]).astype(int)
+    errors = np.concatenate([[np.inf], study.targets[is_hit], samples[agrees], [study.errors[run]]])
+    order = np.argsort(nfev, kind="stable")
+    least = np.minimum.accumulate(np.minimum(errors[order], np.finfo(np.float32).max))
+    by_nfev = dict(zip(nfev[order].tolist(), least.tolist(), strict=True))
+    return list(by_nfev), list(by_nfev.values())

@@ -1,0 +1,77 @@
+"""What the plots share: figures of panels, legends and the axis of errors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hde_jax.studies.study import Study
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Run `pip install matplotlib`, or install hde-jax with its "
+            'plot extra: `pip install ".[plot]"` in a clone.'
+        ) from error
+    return matplotlib.pyplot
+
+
+def literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def narrowed(study: Study, problem: str | None) -> Study:
+    return study if problem is None else study.select(problems=[problem])
+
+
+def make_panels(titles: Sequence[str], ax: Any, xlabel: str, ylabel: str) -> tuple[Any, list[Any]]:
+    if ax is not None and len(titles) > 1:
+        raise ValueError(
+            f"ax holds one panel and the study has {len(titles)} problems. Pass problem."
+        )
+    columns = len(titles) if len(titles) <= 4 else 3 if len(titles) in (5, 6, 9) else 4
+    rows = math.ceil(len(titles) / columns)
+    if ax is None:
+        size = (3.1 * columns, 2.5 * rows + 0.5) if len(titles) > 1 else (6, 3.8)
+        figure = pyplot().figure(figsize=size, layout="constrained")
+        panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    else:
+        figure, panels = ax.figure, [ax]
+    for index, (axes, title) in enumerate(zip(panels, titles, strict=True)):
+        axes.set_title(literal(title), fontsize="medium")
+        axes.set_xlabel(xlabel if index + columns >= len(titles) else "")
+        axes.set_ylabel(ylabel if index % columns == 0 else "")
+        axes.spines[["top", "right"]].set_visible(False)
+        if xlabel == "evaluations":
+            axes.xaxis.set_major_formatter(_short_count)
+            axes.locator_params(axis="x", nbins=5)
+    return figure, panels
+
+
+def on_error_axis(axes: Any, errors: np.ndarray, floor: float) -> np.ndarray:
+    """Logarithmic down to the floor, unless errors are negative because no optimum was given."""
+    if (errors < -floor).any():
+        return errors
+    axes.set_yscale("log")
+    return np.maximum(errors, floor or np.min(errors, where=errors > 0, initial=1))
+
+
+def add_legend(figure: Any, ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    # The leading space keeps matplotlib from hiding a label that starts with an underscore.
+    texts = [(" " if label.startswith("_") else "") + literal(label) for label in labels]
+    if ax is None:
+        per_row = max(1, int(11 * figure.get_figwidth() / (max(map(len, texts)) + 7)))
+        per_row = math.ceil(len(texts) / math.ceil(len(texts) / per_row))
+        figure.legend(handles, texts, loc="outside upper center", ncols=per_row, frameon=False)
+    else:
+        ax.legend(handles, texts)
+
+
+def _short_count(count: float, position: int) -> str:
+    if count >= 1e6:
+        return f"{count / 1e6:g}M"
+    return f"{count / 1e3:g}k" if count >= 1e3 else f"{count:g}"
