@@ -1,10 +1,10 @@
-"""What the experiment scripts share: the machine's description, saved scores and output."""
+"""What the experiment scripts share: the machine's description, options and output."""
 
+import argparse
 import importlib.metadata
-import json
 import os
 import platform
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +24,22 @@ def machine(*packages: str) -> str:
     )
 
 
-def remembered(name: str, compute: Callable[[], Any]) -> Any:
-    """`compute()`, kept in out/ so that a long experiment can be resumed. Delete it to rerun."""
-    path = OUT / f"{name}.json"
-    if not path.exists():
-        value = compute()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(value))
-    return json.loads(path.read_text())
+def study_parser(description: str, solvers: Iterable[str]) -> argparse.ArgumentParser:
+    """The options that every script built on `compare` has."""
+    names = list(solvers)
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--solvers",
+        nargs="+",
+        choices=names,
+        default=names,
+        metavar="NAME",
+        help=f"some of {names}",
+    )
+    parser.add_argument("--out", type=Path, default=OUT, help="where finished cells are kept")
+    return parser
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,91 +1,103 @@
-"""Solution quality on BBOB: 24 functions, one run per instance, through the ioh package.
+"""Solution quality on BBOB: 24 functions, with one run on each instance.
 
-The score is the share of the 51 targets 1e2, ..., 1e-8 that the best error reaches.
+The score is the share of the 51 targets 1e2, ..., 1e-8 that a run reaches. With gradients, the
+default counts a value and its gradient as one evaluation, so only its row without gradients is a
+black-box result like the others.
 
     python -m experiments.quality.bbob [--budget 10000] [--dims 5 10 20] [--plot]
 """
 
-import argparse
-from functools import partial
-
-import ioh
+import jax
 import numpy as np
 
-from experiments.common import IMAGES, machine, print_table, remembered
-from experiments.quality.bbob_solvers import SOLVERS
+import hde_jax as hde
+from experiments.common import IMAGES, machine, study_parser
+from experiments.quality.peers import PEERS
 
-FUNCTIONS = range(1, 25)
-TARGETS = np.logspace(2, -8, 51)
-
-
-def final_errors(solver, function, dim, budget, instances):
-    errors = []
-    for instance in instances:
-        problem = ioh.get_problem(function, instance, dim)
-        solver(problem, budget * dim, seed=100 * function + instance)
-        assert problem.state.evaluations <= budget * dim
-        errors.append(problem.state.current_best.y - problem.optimum.y)
-    return errors
+BLACK_BOX = "hde-jax default"
+WITH_GRADIENTS = "hde-jax default, with gradients"
+NAMED = {
+    "hde-jax dHDE": "dhde",
+    "hde-jax JADE": "jade",
+    "hde-jax L-SHADE": "lshade",
+    "hde-jax jSO": "jso",
+}
+NAMES = [BLACK_BOX, WITH_GRADIENTS, *NAMED, *PEERS]
 
 
-def scores(name, solver, dim, budget, instances):
-    """The score on each function."""
-    cell = f"bbob/{name}/d{dim}-b{budget}-i{instances[0]}-{instances[-1]}"
-    errors = [
-        remembered(f"{cell}-f{f}", partial(final_errors, solver, f, dim, budget, instances))
-        for f in FUNCTIONS
+def solver(name):
+    if name in (BLACK_BOX, WITH_GRADIENTS):
+        return hde.AdaptiveHDE(gradients=name == WITH_GRADIENTS)
+    return (NAMED | PEERS)[name]
+
+
+def add_instances(parser, first, last):
+    parser.add_argument(
+        "--instances", nargs=2, type=int, default=[first, last], metavar=("FIRST", "LAST")
+    )
+
+
+def run_suite(solvers, dims, max_evals, options):
+    """As in COCO, a run ends when it has reached the last target."""
+    jax.config.update("jax_enable_x64", True)
+    first, last = options.instances
+    return hde.compare(
+        solvers,
+        hde.problems.BBOB,
+        runs=1,
+        dim=dims,
+        instances=range(first, last + 1),
+        max_evals=max_evals,
+        target=1e-8,
+        folder=options.out / "bbob",
+    )
+
+
+def losses(study):
+    """The problems on which the default, as a black box, trails the best rival by over 0.15."""
+    study = study.select(algorithms=[name for name in study.algorithms if name != WITH_GRADIENTS])
+    scores = np.isfinite(study.target_nfev).mean(axis=(2, 3))
+    ours = scores[:, study.algorithms.index(BLACK_BOX)]
+    rows = [
+        [problem, float(own), study.algorithms[row.argmax()], float(row.max())]
+        for problem, own, row in zip(study.problems, ours, scores, strict=True)
+        if row.max() - own > 0.15
     ]
-    return (np.array(errors)[..., None] <= TARGETS).mean(axis=(1, 2))
+    return hde.Table("Where the default trails", ["Problem", "Default", "Best", "Its score"], rows)
 
 
-def print_losses(results, dims):
-    rows = []
-    for dim in dims:
-        for index, function in enumerate(FUNCTIONS):
-            leader = max(results, key=lambda name, d=dim, i=index: results[name][d][i])
-            ours, theirs = (results[name][dim][index] for name in ("auto", leader))
-            if theirs - ours > 0.15:
-                title = ioh.get_problem(function, 1, dim).meta_data.name
-                rows.append([dim, f"f{function} {title}", f"{ours:.2f}", f"{leader} {theirs:.2f}"])
-    print_table(["D", "Function on which auto trails by over 0.15", "auto", "Best"], rows)
-
-
-def plot(results, dims):
+def plot(study, budget):
     import matplotlib.pyplot as plt
 
-    names = sorted(results, key=lambda name: np.mean(list(results[name].values())))
-    figure, panels = plt.subplots(1, len(dims), figsize=(9, 3.4), sharey=True, layout="constrained")
-    for axes, dim in zip(np.ravel(panels), dims, strict=True):
-        colours = ["tab:orange" if name == "auto" else "0.65" for name in names]
-        bars = axes.barh(names, [results[name][dim].mean() for name in names], color=colours)
-        axes.bar_label(bars, fmt="%.2f", padding=2)
-        axes.set(title=f"BBOB, D = {dim}", xlim=(0, 1.05), xlabel="share of targets reached")
+    table = study.target_shares()
+    names, *columns = zip(*sorted(table.rows, key=lambda row: sum(row[1:])), strict=True)
+    colours = [
+        "0.7" if name in PEERS else "#f5b46b" if name in NAMED else "#d9600a" for name in names
+    ]
+    size = (9, 1.2 + 0.26 * len(names))
+    figure, panels = plt.subplots(1, len(columns), figsize=size, sharey=True, layout="constrained")
+    for axes, title, scores in zip(np.ravel(panels), table.header[1:], columns, strict=True):
+        axes.bar_label(axes.barh(names, scores, color=colours), fmt="%.2f", padding=2)
+        axes.set(title=title, xlim=(0, 1.12), xlabel="share of targets reached")
         axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(f"BBOB with {budget:,} D evaluations (longer is better)")
     figure.savefig(IMAGES / "bbob.png", dpi=110)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser = study_parser(__doc__, NAMES)
     parser.add_argument("--dims", nargs="+", type=int, default=[5, 10, 20])
     parser.add_argument("--budget", type=int, default=10_000, help="evaluations per dimension")
-    parser.add_argument("--instances", nargs=2, type=int, default=[1, 5], metavar=("FIRST", "LAST"))
-    parser.add_argument("--plot", action="store_true")
+    parser.add_argument("--plot", action="store_true", help="redraw docs/images/bbob.png")
+    add_instances(parser, 1, 5)
     options = parser.parse_args()
-    instances = range(options.instances[0], options.instances[1] + 1)
-    results = {
-        name: {d: scores(name, SOLVERS[name], d, options.budget, instances) for d in options.dims}
-        for name in options.solvers
-    }
-    print(machine("jax", "ioh", "scipy", "minionpy", "cma"))
-    rows = [
-        [name, *(f"{s.mean():.3f}" for s in by_dim.values())] for name, by_dim in results.items()
-    ]
-    print_table(["Solver", *(f"D={dim}" for dim in options.dims)], rows)
-    if "auto" in results and len(results) > 1:
-        print_losses(results, options.dims)
+    solvers = {name: solver(name) for name in options.solvers}
+    study = run_suite(solvers, options.dims, lambda dim: options.budget * dim, options)
+    print(machine("jax", "scipy", "minionpy", "cma"), study.target_shares(), sep="\n\n")
+    if BLACK_BOX in solvers and len(solvers) > 1:
+        print(losses(study))
     if options.plot:
-        plot(results, options.dims)
+        plot(study, options.budget)
 
 
 if __name__ == "__main__":

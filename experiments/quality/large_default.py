@@ -3,23 +3,33 @@
 python -m experiments.quality.large_default [--shifts FOLDER] [--runs 4]
 """
 
-import argparse
-
 import jax
 
 import hde_jax as hde
-from experiments.common import OUT, machine
+from experiments.common import machine, study_parser
+
+SOLVERS = {
+    "default": lambda: hde.AdaptiveHDE(gradients=False),
+    "default, with gradients": hde.AdaptiveHDE,
+    "dHDE": hde.HDE,
+}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = study_parser(__doc__, SOLVERS)
     parser.add_argument("--shifts", help="the organisers' shift vectors (default: seeded ones)")
     parser.add_argument("--runs", type=int, default=4)
+    parser.add_argument("--dim", type=int, default=500)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    problems = [hde.problems.get(name, 500, shifts=options.shifts) for name in hde.problems.CEC2008]
+    names = hde.problems.CEC2008
     study = hde.compare(
-        ["auto", "dhde"], problems, options.runs, max_evals=2_500_000, folder=OUT / "large-default"
+        {name: SOLVERS[name]() for name in options.solvers},
+        [hde.problems.get(name, options.dim, shifts=options.shifts) for name in names],
+        options.runs,
+        max_evals=5000 * options.dim,
+        target=1e-8,
+        folder=options.out / "large-default",
     )
     print(machine("jax"), study.means(), sep="\n\n")
 

@@ -6,8 +6,8 @@ Solved means a residual sum of squares within 1e-6 of the certified one.
     python -m experiments.quality.nist FOLDER_OF_DAT_FILES
 """
 
-import argparse
 import re
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import hde_jax as hde
-from experiments.common import machine, print_table
+from experiments.common import machine, print_table, study_parser
+from experiments.quality import peers
 
 RUNS = 5
 
@@ -76,93 +77,53 @@ class Fit:
     def rss(self, b, xp=jnp):
         return ((self.model(b, self.x, xp) - self.y) ** 2).sum(axis=-1)
 
-    def guarded(self, points):
-        """For the peers: a batch in NumPy, with a large number in place of NaN."""
-        with np.errstate(all="ignore"):
-            values = self.rss(np.asarray(points).T[..., None], np)
-        return np.where(values < 1e150, values, 1e150)
-
-    def solved(self, values):
-        return int((np.asarray(values) <= self.certified * (1 + 1e-6) + 1e-20).sum())
+    def problem(self):
+        return hde.problems.Problem(self.name, self.rss, self.bounds, self.certified)
 
 
-def ours(fit, **options):
-    return hde.minimize(fit.rss, fit.bounds, runs=RUNS, **options).fun
+def guarded(solve, fun, bounds, max_evals, seed):
+    """The peers get a large number in place of NaN, which not all of them rank last."""
+    solve(lambda points: np.fmin(fun(points), 1e150), bounds, max_evals, seed)
 
 
-def scipy_de(fit):
-    from scipy.optimize import differential_evolution
-
-    options = {"maxiter": 10_000 // 15 - 1, "tol": 0, "vectorized": True, "updating": "deferred"}
-    return [
-        differential_evolution(lambda b: fit.guarded(b.T), fit.bounds, rng=seed, **options).fun
-        for seed in range(RUNS)
-    ]
-
-
-def minion_jso(fit):
-    import minionpy
-
-    bounds, budget = list(map(tuple, fit.bounds)), 10_000 * len(fit.bounds)
-    options = {"algo": "jSO", "maxevals": budget, "options": {"x_tol": -1.0, "f_tol": -1.0}}
-    return [
-        minionpy.Minimizer(fit.guarded, bounds, seed=seed, **options).optimize().fun
-        for seed in range(RUNS)
-    ]
-
-
-def pycma(fit):
-    """BIPOP-CMA-ES from random starts, in units of the box. It stops once the fit is solved."""
-    import cma
-
-    dim, reach = len(fit.bounds), fit.bounds[:, 1]
-    options = {"bounds": [-1, 1], "verbose": -9, "maxfevals": 10_000 * dim, "tolfun": 0}
-    options |= {"tolfunhist": 0, "ftarget": fit.certified * (1 + 1e-7) + 1e-21}
-
-    def best_value(seed):
-        random, values = np.random.default_rng(seed), []
-
-        def evaluate(points):
-            values.extend(fit.guarded(reach * points))
-            return values[-len(points) :]
-
-        cma.fmin2(
-            None,
-            lambda: random.uniform(-0.8, 0.8, dim),
-            0.4,
-            options | {"seed": seed + 1},  # 0 would mean the clock
-            parallel_objective=evaluate,
-            restarts=20,
-            bipop=True,
-        )
-        return min(values[: options["maxfevals"]])
-
-    return [best_value(seed) for seed in range(RUNS)]
+def peer(solve, *arguments, **options):
+    return hde.Peer(partial(guarded, partial(solve, *arguments, **options)))
 
 
 SOLVERS = {
-    "auto+polish": lambda fit: ours(fit, polish=True),
-    "auto": ours,
-    "scipy+polish": scipy_de,
-    "minionpy-jSO": minion_jso,
-    "pycma": pycma,
+    "hde-jax default": "auto",
+    "hde-jax default, polish": {"algorithm": "auto", "polish": True},
+    "hde-jax default, no gradients": hde.AdaptiveHDE(gradients=False),
+    "SciPy DE, polish": peer(peers.scipy_de, polish=True),
+    "SciPy SLSQP restarts": peer(peers.slsqp_restarts),
+    "minionpy jSO": peer(peers.minion, "jSO"),
+    "pycma BIPOP": peer(peers.bipop_cma, tolfun=0, tolfunhist=0),
 }
 
 
+def solved_runs(fit, solvers, folder):
+    """A run ends once it is well within the tolerance, which differs from fit to fit."""
+    floor = 1e-6 * fit.certified + 1e-20
+    study = hde.compare(
+        solvers, [fit.problem()], RUNS, floor=floor, target=floor / 10, folder=folder
+    )
+    return (study.errors[0] <= floor).sum(axis=1)
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = study_parser(__doc__, SOLVERS)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     fits = [Fit(path) for path in sorted(options.folder.glob("*.dat"))]
     if not fits:
         parser.error(f"there is no .dat file in {options.folder}")
+    chosen = {name: SOLVERS[name] for name in options.solvers}
+    counts = np.array([solved_runs(fit, chosen, options.out / "nist") for fit in fits])
     rows = []
-    for name in options.solvers:
-        counts = {fit.name: fit.solved(SOLVERS[name](fit)) for fit in fits}
-        missed = ", ".join(f"{fit} {count}" for fit, count in counts.items() if count < RUNS)
-        rows.append([name, f"{sum(counts.values()) / (RUNS * len(fits)):.0%}", missed])
+    for name, column in zip(chosen, counts.T, strict=True):
+        missed = [f"{fit.name} {n}" for fit, n in zip(fits, column, strict=True) if n < RUNS]
+        rows.append([name, f"{column.mean() / RUNS:.0%}", ", ".join(missed)])
     print(machine("jax", "scipy", "minionpy", "cma"))
     print_table(["Solver", "Solved", f"Fits with fewer than {RUNS} runs solved"], rows)
 

@@ -98,7 +98,7 @@ def rows(problems: Any, dim: Any, instances: Any) -> dict[str, list[Problem]]:
             )
     if instances is not None and not _is_collection(instances):
         raise TypeError(
-            f"instances={instances!r} is ambiguous. Pass their numbers, such as [3] or range(1, 16)."
+            f"instances={instances!r} is ambiguous. Pass their numbers, as in [3] or range(1, 16)."
         )
     dims = list(dim) if _is_collection(dim) else [dim]
     numbers = [None] if instances is None else list(instances)
