@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hde_jax import algorithms, checks
-from hde_jax.algorithms import AdaptiveHDE
+from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job

@@ -10,11 +10,17 @@ from scipy import stats
 
 import hde_jax as hde
 from hde_jax.inputs.fingerprint import digest
-from hde_jax.paper import claims
-from hde_jax.problems import CLASSICAL, Problem
+from hde_jax.problems import Problem
 from hde_jax.studies import cells, statistics
 
 HOSTILE = "<b>&_=1+1"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def study_of(errors, algorithms="abc", problems=None):
@@ -78,13 +84,61 @@ def test_users_text_stays_text():
 def test_plots_show_the_data_and_any_label():
     study = study_of([[[1, 2, 3], [0, 5, np.inf]]] * 2, ["_a", "$\\bad$"], [HOSTILE, "$^$"])
     result = hde.minimize(sphere, SQUARE, algorithm=SMALL, runs=3, history=True, max_evals=400)
-    figures = [draw(study) for draw in map(vars(hde.plot).get, hde.plot.__all__)]
+    figures = [getattr(hde.plot, name)(study) for name in hde.plot.__all__ if name != "fit"]
     figures += [hde.plot.convergence(result), hde.plot.scheme_shares(result.best())]
     for figure in figures:
         figure.savefig(io.BytesIO())
     assert figures[0].axes[0].lines[0].get_ydata().tolist() == [18, 6, 2]
     assert len(figures[0].legends[0].texts) == 2
-    assert figures[4].axes[0].lines[0].get_ydata()[-1] == np.median(result.fun)
+    assert figures[-2].axes[0].lines[0].get_ydata()[-1] == np.median(result.fun)
+
+
+def test_the_median_curve_is_the_true_median():
+    figure = hde.plot.convergence(study_of([[[1e-9, 1e-9, 1, 1]]], "a"))
+    assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(0.5)
+
+
+def test_colours_differ_and_survive_selection(tmp_path):
+    def colours(study):
+        lines = hde.plot.convergence(study).axes[0].lines
+        return dict(zip(study.algorithms, (line.get_color() for line in lines), strict=True))
+
+    study = study_of(np.ones((1, 5, 2)), ["mine", "jDE", "dHDE", "dhde", "yours"])
+    whole = colours(study)
+    study.select(algorithms=["yours", "dHDE"]).save(tmp_path / "part.npz")
+    assert len(set(whole.values())) == 5
+    assert colours(hde.Study.load(tmp_path / "part.npz")).items() <= whole.items()
+    assert colours(study_of(np.ones((1, 1, 2)), ["dHDE"])).items() <= whole.items()
+
+
+def test_critical_difference_is_demsars():
+    assert statistics.critical_difference(4, 14, 0.05) == pytest.approx(1.25, abs=0.005)
+    study = study_of(np.tile([[1.0], [2], [3], [4]], (14, 1, 1)), "abcd")
+    bars = hde.plot.critical_difference(study).axes[0].lines[4:]
+    assert [tuple(bar.get_xdata()) for bar in bars] == [(1, 2), (2, 3), (3, 4)]
+
+
+def test_marks_say_who_wins():
+    runs = np.arange(1.0, 11)
+    table = study_of([[runs, runs + 20, runs], [runs + 20, runs, runs + 20]]).marks("a")
+    assert table.rows[0] == (
+        "p0", "5.50e+00 ± 3.03e+00", "2.55e+01 ± 3.03e+00 +", "5.50e+00 ± 3.03e+00 ="
+    )
+    assert table.rows[1][2].endswith("\N{MINUS SIGN}")
+    assert table.rows[2][1:] == ("", "1/0/1", "0/2/0")
+    assert table.to_latex().isascii()
+
+
+def test_ert_shares_and_ecdf_of_known_runs():
+    # The errors at 10, 20 and 30 evaluations are 9, 3 and 1 times the final one.
+    study = study_of([[[0.1, 1, 5], [1000] * 3]], "ab")
+    assert study.ert(1).rows == [["p0", (10 + 30 + 30) / 2, np.inf]]
+    assert "at most" in study.ert(1).title
+    share = (16 + 11 + 7) / 3 / 51
+    assert study.target_shares().rows == [["a", pytest.approx(share)], ["b", 0]]
+    assert hde.plot.ecdf(study).axes[0].lines[0].get_ydata()[-1] == pytest.approx(share)
+    with pytest.raises(ValueError, match="not recorded"):
+        study.ert(0.3)
 
 
 def test_plot_says_what_to_install(monkeypatch):
@@ -107,7 +161,8 @@ def test_compare_gives_what_minimize_gives_and_survives_saving(tmp_path):
 
 def test_only_an_unchanged_cell_is_reused(tmp_path, monkeypatch):
     computed = []
-    monkeypatch.setattr(cells, "minimize", lambda **a: computed.append(a) or hde.minimize(**a))
+    compute = cells.Cell.compute
+    monkeypatch.setattr(cells.Cell, "compute", lambda *a: computed.append(a) or compute(*a))
 
     def is_computed(fun=around, bounds=SQUARE, centre=1.0, algorithm=SMALL, **options):
         computed.clear()
@@ -121,6 +176,7 @@ def test_only_an_unchanged_cell_is_reused(tmp_path, monkeypatch):
     assert not is_computed()
     assert not is_computed(floor=1e-3)
     assert is_computed(seed=1)
+    assert is_computed(xtol=0.5)
     assert is_computed(runs=3)
     assert is_computed(max_evals=80)
     assert is_computed(centre=2.0)
@@ -169,6 +225,15 @@ print(hde.compare(["dhde"], problems, 2, max_evals=60, folder=sys.argv[1]).error
     [
         (["jde", "jde"], [Problem("p", sphere, SQUARE)], "'jde' 2 times"),
         (["jde"], ["sphere"], "Pass dim"),
+        (["jde"], [Problem("p", sphere, SQUARE)] * 2, "own instance number"),
+        ([sphere], [Problem("p", sphere, SQUARE)], "hde_jax.Peer"),
+        ({"a": {"algorithm": hde.Peer(print), "polish": True}}, [], "to the peer 'print'"),
+        ({"a": {"checkpoint": "file"}}, [], "no option 'checkpoint'"),
+        (
+            ["jde"],
+            [Problem(name, sphere, SQUARE, instance=i) for i, name in enumerate("ppq")],
+            "same number of instances",
+        ),
         (["jde"], [], "problems is empty"),
         (["jde"], [sphere], r"Problem\(name, fun, bounds\)"),
         (["jde"], [Problem("p", sphere, SQUARE), Problem("q", sphere, [(1, 0)])], "reversed"),
@@ -178,21 +243,6 @@ def test_bad_studies_fail_before_any_run(algorithms, problems, message, compilat
     with pytest.raises((TypeError, ValueError), match=message):
         hde.compare(algorithms, problems)
     assert not compilations
-
-
-def test_verdicts_follow_the_data():
-    labels = ["dHDE", "sHDE", "DEGL", "jDE", "NSDE", "BoR/1", "rand/1", "best/1"]
-    as_claimed = np.tile(np.arange(1.0, 9)[:, None], (13, 1, 1))
-    as_claimed[:7, -1] = 0.5
-    as_claimed[:7, -2] = 9
-    studies = {
-        order: study_of(errors, labels, CLASSICAL)
-        for order, errors in (("deferred", 1 / as_claimed), ("immediate", as_claimed))
-    }
-    verdicts = {row[0]: row[2] for row in claims.claim_tables({"classical": studies})[0].rows}
-    assert [verdicts[n] for n in (2, 5, 6)] == ["holds only with immediate updating"] * 3
-    assert verdicts[4] == "does not hold"
-    assert 7 not in verdicts
 
 
 def test_a_changed_closure_is_recompiled_and_a_wrong_optimum_is_flagged():

@@ -1,0 +1,97 @@
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, SMALL, SQUARE
+
+import hde_jax as hde
+from hde_jax.problems import Problem, classical
+from hde_jax.studies import cells
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """A list of the cells that are computed, and not read from a file."""
+    found, compute = [], cells.Cell.compute
+    monkeypatch.setattr(cells.Cell, "compute", lambda c, r: found.append(c) or compute(c, r))
+    return found
+
+
+def corner(fun, bounds, max_evals, seed):
+    fun(bounds[:, 0])
+
+
+def test_a_change_that_no_hash_sees_is_noticed_and_both_cells_are_kept(tmp_path, computed):
+    def error(offset):
+        (tmp_path / "offset").write_text(str(offset))
+        fun = hde.External(lambda x: x[0] + float((tmp_path / "offset").read_text()))
+        study = hde.compare([hde.Peer(corner)], [Problem("p", fun, SQUARE)], 1, folder=tmp_path)
+        return study.errors.item()
+
+    assert [error(6), error(7), error(6), error(7)] == [1, 2, 1, 2]
+    assert len(computed) == 2
+
+
+def test_the_cell_of_a_noisy_simulator_is_reused_until_its_mean_moves(tmp_path, computed):
+    noise = np.random.default_rng(0).normal
+    for offset, count in [(20, 1), (20, 1), (40, 2)]:
+        (tmp_path / "offset").write_text(str(offset))
+        fun = hde.External(lambda x: noise() + float((tmp_path / "offset").read_text()))
+        hde.compare([hde.Peer(corner)], [Problem("p", fun, SQUARE)], 1, folder=tmp_path)
+        assert len(computed) == count
+
+
+def released_study(folder):
+    return hde.compare(["dhde"], ["rastrigin"], 3, dim=2, max_evals=600, folder=folder)
+
+
+@pytest.mark.slow
+def test_a_cell_of_version_1_is_reused_only_while_its_values_hold(tmp_path, computed):
+    shutil.copytree(FIXTURES / "cells-v1", tmp_path / "cells")
+    (path,) = (tmp_path / "cells").iterdir()
+    with np.load(path) as file:
+        saved = dict(file)
+    old = released_study(tmp_path)
+    assert not computed
+    np.testing.assert_array_equal(old.curves[0, 0], saved["curves"])
+    np.savez(path, **saved | {"curves": saved["curves"] + 1})
+    new = released_study(tmp_path)
+    assert len(computed) == 1
+    assert (old.target_nfev >= new.target_nfev).all()
+    assert ["at most" in study.ert().title for study in (old, new)] == [True, False]
+
+
+def test_files_of_version_2_open(tmp_path, computed):
+    shutil.copytree(FIXTURES / "study-v2", tmp_path, dirs_exist_ok=True)
+    saved = hde.Study.load(tmp_path)
+    np.testing.assert_array_equal(released_study(tmp_path).target_nfev, saved.target_nfev)
+    assert not computed
+    assert np.isfinite(saved.target_nfev).any()
+
+
+@pytest.mark.slow
+def test_instances_are_pooled_with_their_own_random_numbers(tmp_path, computed):
+    def study(instances):
+        problems = [Problem("p", classical.sphere, SQUARE, instance=i) for i in instances]
+        return hde.compare([SMALL], problems, 1, max_evals=100, folder=tmp_path).errors.ravel()
+
+    first, more = study([1, 2, 3]), study([3, 4])
+    assert len({*first, *more}) == len(computed) == 4
+    assert more[0] == first[2]
+
+
+@pytest.mark.slow
+def test_bbob_by_name_and_through_ioh_agree():
+    ioh = pytest.importorskip("ioh")
+    settings = {"runs": 1, "max_evals": lambda dim: 10 * dim}
+    peers = [hde.Peer(corner)]
+    ours = hde.compare(peers, ["bbob_f15"], dim=[2, 3], instances=[1, 4], **settings)
+    problems = [ioh.get_problem(15, instance, dim) for dim in (2, 3) for instance in (1, 4)]
+    np.testing.assert_allclose(ours.errors, hde.compare(peers, problems, **settings).errors)
+    assert ours.problems == ("bbob_f15 (D=2)", "bbob_f15 (D=3)")
+    assert ours.select(dim=3).settings[0][0]["max_evals"] == 30
+    one_max = ioh.get_problem("OneMax", 1, 5, ioh.ProblemClass.PBO)
+    zeros = hde.Peer(lambda fun, *_, integrality: fun(np.zeros(5)))
+    assert hde.compare([zeros], [one_max], 1).errors.item() == 5
