@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from hde_jax import algorithms, checks
-from hde_jax.algorithms.adaptive.plan import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.names import resolve
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.calls.memory_limit import runs_that_fit
@@ -63,7 +63,7 @@ class Cell:
             "max_evals": int(self.job.setup.budget),
             "dtype": str(space.dtype),
             "content": digest(
-                (code, self.problem.args, self.job.objective.constraints),
+                (code, self.problem.args, self.job.source.constraints),
                 (*space.identity(), space.layout.paths, space.layout.shapes),
                 self.algorithm,
             ),
@@ -174,7 +174,7 @@ class Cell:
     def _run_peer(self, peer: Peer, report: Report | None) -> tuple[Arrays, np.ndarray]:
         evaluator, setup, problem = Evaluator(self.job), self.job.setup, self._shared
         keywords = {}
-        if self.job.objective.constraints:
+        if self.job.source.constraints:
             keywords["constraints"] = problem.constraints
         if setup.space.integer is not None:
             keywords["integrality"] = np.array(setup.space.integer)
@@ -225,16 +225,20 @@ def _decoded(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:
     return evaluator.decode(np.asarray(answer, float))
 
 
+def _is_default(algorithm: Algorithm[Any] | Peer) -> bool:
+    return isinstance(algorithm, type(resolve("auto")))
+
+
 def _ignores_noise(algorithm: Algorithm[Any] | Peer) -> bool:
     is_ours = type(algorithm).__module__.startswith("hde_jax.algorithms.")
-    return is_ours and not isinstance(algorithm, AdaptiveHDE)
+    return is_ours and not _is_default(algorithm)
 
 
 def _described(algorithm: Algorithm[Any] | Peer, dim: int) -> dict[str, Any]:
     if isinstance(algorithm, Peer):
         return {"class": "Peer"}
     described = describe_algorithm(algorithm, dim)
-    return described | {"code": _default_code()} if type(algorithm) is AdaptiveHDE else described
+    return described | {"code": _default_code()} if _is_default(algorithm) else described
 
 
 @functools.cache
