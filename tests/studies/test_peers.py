@@ -23,7 +23,9 @@ def compare(solve, problem, runs=1, **options):
 @given(st.integers(1, 60), st.integers(0, 100))
 def test_a_peer_gets_exactly_its_budget_and_its_hits_are_exact(budget, seed):
     log = Log()
-    study = compare(random_search, Problem("p", hde.External(log), SQUARE), max_evals=budget, seed=seed)
+    study = compare(
+        random_search, Problem("p", hde.External(log), SQUARE), max_evals=budget, seed=seed
+    )
     assert len(log.values) == study.curve_nfev.max() == budget
     assert_recorded(study, log.values)
     so_far = np.minimum.accumulate(log.values)

@@ -122,7 +122,10 @@ def test_marks_say_who_wins():
     runs = np.arange(1.0, 11)
     table = study_of([[runs, runs + 20, runs], [runs + 20, runs, runs + 20]]).marks("a")
     assert table.rows[0] == (
-        "p0", "5.50e+00 ± 3.03e+00", "2.55e+01 ± 3.03e+00 +", "5.50e+00 ± 3.03e+00 ="
+        "p0",
+        "5.50e+00 ± 3.03e+00",
+        "2.55e+01 ± 3.03e+00 +",
+        "5.50e+00 ± 3.03e+00 =",
     )
     assert table.rows[1][2].endswith("\N{MINUS SIGN}")
     assert table.rows[2][1:] == ("", "1/0/1", "0/2/0")
