@@ -1,7 +1,7 @@
 """A pytree as a few flat arrays.
 
-A call of a compiled function costs microseconds for every array that goes in or out. With one call
-per turn, that would outweigh a cheap Python objective.
+A call of a compiled function costs microseconds for every array that goes in or out. With a call
+for each turn or generation, that would outweigh a cheap Python objective.
 """
 
 import dataclasses

@@ -12,11 +12,11 @@ import numpy as np
 
 from hde_jax.algorithms.adaptive.default import AdaptiveHDE, ChosenWidth
 from hde_jax.algorithms.base import Algorithm
-from hde_jax.calls.host_objective import Evaluations, HostObjective
+from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.compiled import programs
 from hde_jax.inputs.fingerprint import describe_algorithm, digest, mutation_functions, numbers_in
-from hde_jax.inputs.functions import Noisy, thaw
+from hde_jax.inputs.functions import freeze, thaw
 from hde_jax.inputs.objective import Objective
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
@@ -107,7 +107,7 @@ class Checkpoint:
         then, now = (np.array(identity["probes"], float) for identity in (saved, self._objective))
         if not np.allclose(then, now, rtol=tolerance / 16, atol=0, equal_nan=True):
             return False
-        if isinstance(thaw(getattr(objective.fun, "fun", objective.fun)), Noisy):
+        if setup.is_noisy:
             return True
 
         point = np.asarray(runs.best_point[:1])
@@ -150,7 +150,7 @@ def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
 def _settings(job: Job) -> dict[str, Any]:
     setup, space = job.setup, job.setup.space
     is_compiled = isinstance(job.objective, Objective)
-    args = thaw(job.objective.args) if is_compiled else job.objective.args
+    args = thaw(freeze(job.source.args)) if is_compiled else job.source.args
     limits = [(c.matrix, c.lower, c.upper) for c in job.objective.constraints]
     return {
         "dimension": space.dim,
@@ -199,11 +199,9 @@ def _objective_identity(job: Job) -> dict[str, Any]:
     objective, probes = job.objective, []
     if isinstance(objective, Objective):
         probes = np.ravel(_probe(job.setup, dataclasses.replace(objective, mesh=None))).tolist()
-    functions = [
-        getattr(objective.fun, "fn", objective.fun),
-        *(c.fun for c in objective.constraints),
-    ]
-    return {"digest": digest(functions, objective.args), "probes": list(map(repr, probes))}
+    source = job.source
+    functions = [getattr(source.fun, "fn", source.fun), *(c.fun for c in source.constraints)]
+    return {"digest": digest(functions, source.args), "probes": list(map(repr, probes))}
 
 
 @jax.jit
@@ -215,13 +213,7 @@ def _probe(setup: Setup, objective: Objective) -> jax.Array:
 
 def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
     """The signed value and any violation at one point of shape [1, D]."""
-    keys = np.zeros((1, 2), np.uint32)
-    if isinstance(objective, Objective):
-        found = np.array(jax.tree.leaves(objective.at(point[0], keys[0])), float)
-    else:
-        into = Evaluations(np.full(1, np.inf))
-        objective.evaluate(point, lambda: keys, into)
-        found = np.concatenate(jax.tree.leaves((into.values, into.violations)))
+    found = np.array(jax.tree.leaves(objective.at(point[0], np.zeros(2, np.uint32))), float)
     found[0] *= sign
     return np.where(np.isfinite(found), found, np.inf)
 

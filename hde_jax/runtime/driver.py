@@ -1,8 +1,4 @@
-"""Running a job outside `jit`: chunks of the loop, with Python in between.
-
-Chunk lengths follow the clock. They cannot change the result, because a run's state holds
-everything that its next generation depends on.
-"""
+"""Running a job outside `jit`: its runs in groups, each under a `Supervisor`."""
 
 import contextlib
 import dataclasses
@@ -10,68 +6,132 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from hde_jax import versions
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
-from hde_jax.calls.memory_limit import runs_that_fit
+from hde_jax.calls.memory_limit import bytes_per_run, runs_that_fit
 from hde_jax.runtime.checkpoint import Checkpoint
 from hde_jax.runtime.compiled_executor import CompiledExecutor
-from hde_jax.runtime.executor import Executor
+from hde_jax.runtime.executor import Executor, Saved
 from hde_jax.runtime.host_executor import HostExecutor
-from hde_jax.runtime.monitor import Monitor, snapshot
+from hde_jax.runtime.monitor import Monitor
+from hde_jax.runtime.outcomes import attach_result, joined, stopped, unstarted
+from hde_jax.runtime.rounding import RoundingWatch
+from hde_jax.runtime.supervisor import Supervisor
 from hde_jax.search.result import Result, Status
-from hde_jax.search.run import Run
 
-_CHUNK_SECONDS = 0.6  # bounds the wait after Ctrl-C
-_CHUNK_GROWTH = 64
-_CALLBACKS_PER_RUN = 16
-_CALLBACKS_PER_LARGE_RUN = 2  # every call copies the populations
-_LARGE_POPULATIONS = 2**16  # coordinates over all runs
-_SECONDS_BETWEEN_SAVES = 1.0
-_SHARE_OF_TIME_SAVING = 0.03
+_TIMED_GROUP_BYTES = 2**27  # of state, whose generation takes a fraction of a second
+_CALLER = 4  # the stack level of the user's call
 
 
-def run_job(job: Job, monitor: Monitor, final_state: list[Run] | None = None) -> Result:
-    """The result, in NumPy and with a leading axis of runs. Fills `final_state` if given."""
-    runs = job.run_count
+def run_job(job: Job, monitor: Monitor) -> Result:
+    """The result, in NumPy and with a leading axis of runs.
+
+    The engine works in the precision of the job's space, and users' code in that of the caller.
+    """
+    callers_x64 = jax.config.jax_enable_x64
+    if isinstance(job.objective, HostObjective):
+        objective = dataclasses.replace(job.objective, callers_x64=callers_x64)
+        job = dataclasses.replace(job, objective=objective)
+    call = _Call(job, monitor.with_callback_under(callers_x64))
+    with versions.enable_x64(job.setup.space.dtype == np.float64):
+        result = call.run()
+    if call.stop == Status.INTERRUPTED:
+        warnings.warn("Interrupted: returning the best points so far.", RuntimeWarning, _CALLER)
+    elif call.stop == Status.TIME_LIMIT and (left := np.count_nonzero(result.nfev == 0)):
+        warnings.warn(
+            f"max_time={monitor.max_time} ran out before {left} of runs={job.run_count} had begun. "
+            "Those have nfev 0 and success False. Lower runs or raise max_time.",
+            RuntimeWarning,
+            _CALLER,
+        )
+    if isinstance(job.objective, HostObjective):
+        job.objective.warn_of_failures()
+    return result
+
+
+class _Call:
+    def __init__(self, job: Job, monitor: Monitor) -> None:
+        self.stop = Status.RUNNING
+        self._job, self._monitor = job, monitor
+        self._results: list[Result] = []
+        self._seconds_left = math.inf if monitor.max_time is None else monitor.max_time
+        is_rounded = isinstance(job.objective, HostObjective) and job.setup.space.dtype != "float64"
+        self._rounding = RoundingWatch(job.setup.sign) if is_rounded else None
+
+    def run(self) -> Result:
+        monitor, checkpoint = self._monitor, None
+        if monitor.checkpoint is not None:
+            checkpoint = Checkpoint(monitor.checkpoint, self._job)
+            self._job = checkpoint.job  # with the width of the saved batches
+        groups = _groups(self._job, monitor)
+        saved = checkpoint.load() if checkpoint else None
+        with _progress_bar(self._job, monitor) as show:
+            for index, group in enumerate(groups):
+                started = time.perf_counter()
+                executor = self._executor(group, saved)
+                if index == 0 or len(group) != len(groups[index - 1]):
+                    started = time.perf_counter()  # it has compiled, which is not counted
+                seconds = self._seconds_left / (len(groups) - index)
+                self._supervise(executor, checkpoint, seconds, show)
+                del executor  # frees this group before the next one is built
+                self._seconds_left -= time.perf_counter() - started
+                if self.stop == Status.INTERRUPTED:
+                    break
+                if self._seconds_left <= 0 and index + 1 < len(groups):
+                    self.stop = Status.TIME_LIMIT
+                    break
+        result = self._of_all_runs(self._results, self.stop)
+        if self._rounding is not None:
+            self._rounding.finish(np.asarray(result.fun))
+        return result
+
+    def _executor(self, group: np.ndarray, saved: Saved | None) -> Executor:
+        if isinstance(self._job.objective, HostObjective):
+            return HostExecutor(self._job, group, saved, self._rounding)
+        return CompiledExecutor(self._job, group, saved)
+
+    def _supervise(
+        self,
+        executor: Executor,
+        checkpoint: Checkpoint | None,
+        seconds: float,
+        show: Callable[[list[Result]], None],
+    ) -> None:
+        supervisor = Supervisor(self._job, self._monitor, executor, checkpoint, seconds)
+        try:
+            self.stop = supervisor.run(lambda result: show([*self._results, result]))
+        except Exception as error:
+            with contextlib.suppress(Exception):  # nothing may take the place of the user's error
+                latest = supervisor.result_after_error()
+                known = [] if latest is None else [stopped(latest, Status.INTERRUPTED)]
+                if results := self._results + known:
+                    attach_result(error, self._job, self._of_all_runs(results, Status.INTERRUPTED))
+            raise
+        self._results.append(stopped(executor.result(), self.stop))
+
+    def _of_all_runs(self, results: list[Result], stop: Status) -> Result:
+        left = self._job.run_count - sum(len(result.fun) for result in results)
+        return joined([*results, unstarted(self._job, results[0], left, stop)] if left else results)
+
+
+def _groups(job: Job, monitor: Monitor) -> list[np.ndarray]:
+    """The indices of the runs, in groups that are taken one after another."""
+    runs, needs_all = job.run_count, monitor.callback or monitor.checkpoint
     at_once = runs if job.mesh else runs_that_fit(job.setup, runs)
-    if at_once < runs and (monitor.callback or monitor.checkpoint):
+    if at_once < runs and needs_all:
         raise ValueError(
             f"A callback or checkpoint needs all runs in memory, and only {at_once} of runs={runs} "
             "fit. Lower runs, or make several calls with different seeds."
         )
-    checkpoint = None if monitor.checkpoint is None else Checkpoint(monitor.checkpoint, job)
-    saved = checkpoint.load() if checkpoint else None
-    waves = np.array_split(np.arange(runs, dtype=np.int32), math.ceil(runs / at_once))
-    kind = HostExecutor if isinstance(job.objective, HostObjective) else CompiledExecutor
-    results: list[Result] = []
-    stop = Status.RUNNING
-    with _progress_bar(job, monitor) as show:
-        for wave in waves:
-            executor: Executor = kind(job, wave, saved)
-            if stop != Status.INTERRUPTED:
-                seconds = math.inf if monitor.max_time is None else monitor.max_time / len(waves)
-                stop = _Supervisor(job, monitor, executor, checkpoint, seconds).run(
-                    lambda result: show([*results, result])
-                )
-            results.append(_stopped(executor.result(), stop))
-            if final_state is not None:
-                final_state.append(executor.state())
-            del executor  # frees this wave before the next one is built
-    if stop == Status.INTERRUPTED:
-        warnings.warn(
-            "Interrupted: returning the best points so far.", RuntimeWarning, stacklevel=4
-        )
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
-
-
-def _stopped(result: Result, stop: Status) -> Result:
-    status = np.where(result.status == Status.RUNNING, np.int32(stop), result.status)
-    return dataclasses.replace(result, status=status)  # type: ignore[arg-type]
+    if monitor.max_time is not None and not job.any_mesh:
+        in_time = max(1, _TIMED_GROUP_BYTES // bytes_per_run(job.setup))
+        at_once = at_once if needs_all else min(at_once, in_time)
+    return np.array_split(np.arange(runs, dtype=np.int32), math.ceil(runs / at_once))
 
 
 @contextlib.contextmanager
@@ -91,107 +151,3 @@ def _progress_bar(job: Job, monitor: Monitor) -> Iterator[Callable[[list[Result]
             bar.update(int(sum(spent)) - bar.n)
 
         yield show
-
-
-class _Supervisor:
-    """Advances one executor until its runs end or something stops them."""
-
-    def __init__(
-        self,
-        job: Job,
-        monitor: Monitor,
-        executor: Executor,
-        checkpoint: Checkpoint | None,
-        seconds: float,
-    ) -> None:
-        self._job, self._monitor, self._executor = job, monitor, executor
-        self._checkpoint = checkpoint
-        self._deadline = time.perf_counter() + seconds
-        self._next_save = time.perf_counter() + _SECONDS_BETWEEN_SAVES
-        self._generations = 1
-        self._last_nit = -1
-        self._is_external = isinstance(job.objective, HostObjective)
-        self._every = monitor.callback_every or (1 if self._is_external else None)
-
-    def run(self, show: Callable[[Result], None]) -> Status:
-        """The reason for an early stop; RUNNING if every run ended by itself."""
-        while True:
-            ended, stop = False, Status.RUNNING
-            try:
-                result = self._advance()
-                ended = not (result.status == Status.RUNNING).any()
-                show(result)
-                stop = self._reason_to_stop(result, ended)
-            except KeyboardInterrupt:
-                stop = Status.INTERRUPTED
-            except Exception:
-                # After a failed compiled chunk there is no state left to save.
-                with contextlib.suppress(Exception):
-                    if self._job.any_mesh is None:
-                        self._save()
-                raise
-            stop, save = self._agreed(stop, time.perf_counter() >= self._next_save)
-            if ended or stop != Status.RUNNING:
-                self._save()
-                return stop
-            if save:
-                try:
-                    self._save()
-                except KeyboardInterrupt:
-                    return Status.INTERRUPTED
-
-    def _advance(self) -> Result:
-        started = time.perf_counter()
-        longest_wait = self._executor.advance(self._generations, self._deadline)
-        result, now = self._executor.result(), time.perf_counter()
-        # Unwatched, only Ctrl-C limits a chunk, and each run can stay in the cache for longer.
-        took = now - started if self._monitor.in_use or longest_wait is None else longest_wait
-        seconds = min(_CHUNK_SECONDS, self._deadline - now)
-        limits = [self._generations * min(_CHUNK_GROWTH, seconds / took), 2**30]
-        if self._monitor.callback is not None:
-            limits.append(self._generations_to_callback(result))
-        self._generations = max(1, int(min(limits)))
-        return result
-
-    def _generations_to_callback(self, result: Result) -> float:
-        nit = int(result.nit.max())
-        if self._every:
-            return self._every - nit % self._every
-        generation_size = max(1, int(result.nfev.max()) / (nit + 1))
-        setup, dim = self._job.setup, self._job.setup.space.dim
-        is_large = self._job.run_count * setup.algorithm.capacity(dim) * dim > _LARGE_POPULATIONS
-        calls = _CALLBACKS_PER_LARGE_RUN if is_large else _CALLBACKS_PER_RUN
-        return int(setup.budget) / generation_size / calls
-
-    def _reason_to_stop(self, result: Result, ended: bool) -> Status:
-        nit = int(result.nit.max())
-        is_polishing = nit == self._last_nit and self._job.setup.polish
-        is_due = (
-            not self._every or is_polishing or (nit % self._every == 0 and nit != self._last_nit)
-        )
-        self._last_nit = nit
-        calls = self._monitor.callback is not None and (is_due or ended)
-        if calls and self._monitor.asks_to_stop(snapshot(self._job, self._executor, result)):
-            return Status.STOPPED_BY_CALLBACK
-        return Status.TIME_LIMIT if time.perf_counter() >= self._deadline else Status.RUNNING
-
-    def _agreed(self, stop: Status, save: bool) -> tuple[Status, bool]:
-        """Hosts have their own clocks and callbacks, but must all take the same next step."""
-        mesh = self._job.any_mesh
-        if mesh is None or not mesh.is_multi_process:
-            return stop, save
-        from jax.experimental import multihost_utils
-
-        votes: Any = multihost_utils.process_allgather(
-            np.array([stop, save, self._generations], "int32")
-        )
-        self._generations = int(votes[:, 2].min())
-        return Status(votes[:, 0].max()), bool(votes[:, 1].any())
-
-    def _save(self) -> None:
-        if self._checkpoint is not None:
-            started = time.perf_counter()
-            self._checkpoint.save(self._executor.state(), self._executor.pending)
-            now = time.perf_counter()
-            pause = max(_SECONDS_BETWEEN_SAVES, (now - started) / _SHARE_OF_TIME_SAVING)
-            self._next_save = now + pause

@@ -1,5 +1,6 @@
 """Runs whose points are evaluated in Python, a turn of all runs at a time."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,106 +10,108 @@ import numpy as np
 
 from hde_jax.calls.host_objective import Evaluations, HostObjective
 from hde_jax.calls.job import Job
-from hde_jax.compiled import programs
-from hde_jax.compiled.packing import Packed, pack, unpack
-from hde_jax.compiled.tiling import make_plan, platform_of
+from hde_jax.compiled.host_loop import Answer, HostLoop, Mode, Report, opened
+from hde_jax.compiled.packing import Packed
+from hde_jax.compiled.tiling import platform_of
 from hde_jax.runtime.executor import Saved
+from hde_jax.runtime.rounding import RoundingWatch
 from hde_jax.search.result import Result
-from hde_jax.search.run import Batch, Run
-
-_start = jax.jit(programs.start)
-
-
-def _opened(packed: Packed) -> Any:
-    return unpack(jax.tree.map(np.asarray, packed))
+from hde_jax.search.run import Run
+from hde_jax.xla import callbacks
 
 
 class HostExecutor:
-    def __init__(self, job: Job, indices: np.ndarray, saved: Saved | None) -> None:
+    def __init__(
+        self, job: Job, indices: np.ndarray, saved: Saved | None, rounding: RoundingWatch | None
+    ) -> None:
         assert isinstance(job.objective, HostObjective)
-        self._objective, self._setup = job.objective, job.setup
-        self._packed_setup = jax.device_put(pack(job.setup))
-        self._plan = make_plan(job.setup, len(indices)).on(platform_of(None))
-        self.pending = np.zeros(0) if saved is None else saved.pending
-        self._cut_short: Packed | None = None  # with the pending values: to report, not to resume
-        self._checks_precision = job.setup.space.dtype == np.float32
-        runs = _start(job.setup, job.seed, job.x0, indices) if saved is None else saved.runs
-        self._begin(runs)
-
-    def _begin(self, runs: Run) -> None:
-        """Gets the first batch in exchange for an empty one, which spares compiling a program."""
-        shapes = programs.first_batch.eval_shape(self._setup, runs)
-        empty = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        self._shape = empty.points.shape
-        self._current = self._exchange(
-            _repacked(runs, empty), np.zeros(0, int), Evaluations(np.zeros(0))
+        self._objective, self._rounding = job.objective, rounding
+        mode = Mode(
+            calls_back=callbacks.are_sound(platform_of(None)),
+            sends_keys=job.objective.needs_keys,
         )
+        runs = None if saved is None else saved.runs
+        self._loop = HostLoop(mode, job.setup, job.seed, job.x0, indices, runs)
+        self._deadline = math.inf
+        self._state, self._report = self._tell(self._loop.first_state, self._loop.no_values)
+        self._known = Evaluations([] if saved is None else saved.pending.tolist())  # of that batch
+
+    @property
+    def pending(self) -> np.ndarray:
+        return np.array(self._known.values, float)
 
     def advance(self, generations: int, deadline: float) -> None:
-        goal = _opened(self._current[0])[0].generation.max() + generations
-        while True:
-            counts = np.asarray(self._current[2])
-            if not counts.any():
+        self._deadline = deadline
+        with self._objective.callers_settings():
+            self._advance(generations)
+
+    def _advance(self, allowance: int) -> None:
+        while allowance > 0 and self._report.counts.any():
+            counts, points, keys = self._report.counts, self._report.points, self._report.keys
+            table = self._loop.no_values.table.copy()
+            if not self._evaluate(table, counts, points, keys):
                 return
-            if not self._take_turn(counts, deadline) or time.perf_counter() > deadline:
-                return
-            if _opened(self._current[0])[0].generation.max() >= goal:
+            answer = Answer(table=table, counts=counts, allowance=np.int32(allowance))
+            with callbacks.served_by(self._serve):
+                self._known.clear()
+                self._state, self._report = self._loop.advance(self._state, answer)
+            allowance = int(self._report.allowance)
+            if time.perf_counter() > self._deadline:
                 return
 
-    def _take_turn(self, counts: np.ndarray, deadline: float) -> bool:
-        carried, points, _ = self._current
-        _, width, dim = self._shape
-        if self._objective.revises_trials:
-            runs, batch = _opened(carried)
-            batch = self._objective.revised(runs, batch)
-            carried, points = _repacked(runs, batch), batch.points
-        wanted = np.flatnonzero(np.arange(width) < counts[:, None])
-        evaluations = Evaluations(np.full(len(wanted), np.inf), done=len(self.pending))
-        evaluations.values[: evaluations.done] = self.pending
-        try:
-            self._objective.evaluate(
-                np.asarray(points).reshape(-1, dim)[wanted],
-                lambda: _opened(carried)[1].keys.reshape(-1, 2)[wanted],
-                evaluations,
-                deadline,
-            )
-        finally:
-            if evaluations.done < len(wanted):
-                done, (runs, batch) = wanted[: evaluations.done], _opened(carried)
-                count = np.bincount(done // width, minlength=len(counts)).astype(np.int32)
-                self.pending = evaluations.values[: evaluations.done]
-                partial = _repacked(runs, batch._replace(count=count))
-                self._cut_short = self._exchange(partial, done, evaluations)[0]
-            else:
-                self.pending = self.pending[:0]
-                self._current = self._exchange(carried, wanted, evaluations)
-        if self._checks_precision:
-            self._checks_precision = False
-            evaluations.warn_if_lost_in_float32()
-        return self._cut_short is None
+    def _tell(self, state: Packed, answer: Answer) -> tuple[Packed, Report]:
+        """One turn, with no evaluation."""
+        with callbacks.served_by(lambda *arrays: False):
+            return self._loop.advance(state, answer)
 
-    def _exchange(self, carried: Packed, filled: np.ndarray, given: Evaluations) -> Any:
-        def spread(entries: np.ndarray | None) -> np.ndarray:
-            table = np.full(self._shape[:2], np.inf, self._setup.space.dtype)
-            if entries is not None:
-                with np.errstate(over="ignore"):
-                    table.flat[filled] = entries[: len(filled)]
-            return table
+    def _serve(self, table: np.ndarray, counts: np.ndarray, *batch: np.ndarray) -> bool:
+        """Called from inside the loop, which returns with this batch if the answer is False."""
+        if time.perf_counter() > self._deadline or not self._evaluate(table, counts, *batch):
+            return False
+        self._known.clear()
+        return True
 
-        evaluated = (
-            spread(given.values),
-            spread(given.violations) if self._setup.constrained else None,
+    def _evaluate(
+        self, table: np.ndarray, counts: np.ndarray, points: np.ndarray, keys: Any = None
+    ) -> bool:
+        """Whether the batch has points, and all of them have their values in `table` in time."""
+        known, rows = self._known, _first_of_each(counts, table.shape[-2])
+        points = points[rows]
+        if not len(points):
+            return False
+        self._objective.evaluate(
+            points, None if keys is None else keys[rows], known, self._deadline
         )
-        return programs.exchange(self._plan, self._packed_setup, carried, evaluated)
+        if len(known.values) < len(points):
+            return False
+        if self._rounding is None:
+            known.write(table, rows)
+        else:
+            with np.errstate(over="ignore", under="ignore"):
+                known.write(table, rows)
+            self._rounding.note(known.values)
+        return True
 
     def result(self) -> Result:
-        carried = self._cut_short or self._current[0]
-        return _opened(programs.host_results(self._packed_setup, carried))
+        """It includes the known values of a batch that was cut short."""
+        done = len(self._known.values)
+        if not done:
+            return self._report.result
+        asked = self._report.counts
+        counts = np.clip(done - (asked.cumsum() - asked), 0, asked).astype(np.int32)
+        table = self._loop.no_values.table.copy()
+        with np.errstate(over="ignore", under="ignore"):
+            self._known.write(table, _first_of_each(counts, table.shape[1]))
+        answer = Answer(table=table, counts=counts, allowance=np.int32(0))
+        return self._tell(self._state, answer)[1].result
 
     def state(self, part: Callable[[Run], Any] | None = None) -> Any:
-        runs, _ = _opened(self._current[0])
+        runs, _ = opened(self._state)
         return jax.tree.map(np.array, part(runs) if part else runs)
 
 
-def _repacked(runs: Run, batch: Batch) -> Packed:
-    return jax.device_put(pack((runs, batch)))
+def _first_of_each(counts: np.ndarray, width: int) -> tuple[Any, ...]:
+    """An index of the points that need values, into arrays [width, ...] or [runs, width, ...]."""
+    if counts.ndim == 0:
+        return (slice(counts.item()),)
+    return np.nonzero(np.arange(width) < counts[:, None])

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 import jax
 import numpy as np
 
-from hde_jax import checks
+from hde_jax import checks, versions
 from hde_jax.calls.job import Job
 from hde_jax.runtime.executor import Executor
 from hde_jax.search.result import Result
@@ -57,7 +58,7 @@ class Monitor:
     callback_every: int | None = None
     progress: bool = False
     max_time: float | None = None
-    checkpoint: Any = None
+    checkpoint: str | PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         set_field = functools.partial(object.__setattr__, self)
@@ -75,7 +76,19 @@ class Monitor:
     def in_use(self) -> list[str]:
         """The names of the arguments that need Python between chunks."""
         names = ("callback", "max_time", "checkpoint")
-        return [n for n in names if getattr(self, n) is not None] + ["progress"] * self.progress
+        given = [name for name in names if getattr(self, name) is not None]
+        return [*given, "progress"] if self.progress else given
+
+    def with_callback_under(self, x64: bool) -> "Monitor":
+        """A copy whose callback runs in this precision, whatever the engine's is."""
+        if (callback := self.callback) is None:
+            return self
+
+        def call(seen: Snapshot) -> Any:
+            with versions.enable_x64(x64):
+                return callback(seen)
+
+        return dataclasses.replace(self, callback=call)
 
     def asks_to_stop(self, seen: Snapshot) -> bool:
         assert self.callback is not None

@@ -1,5 +1,7 @@
 """SciPy's variant of classic DE: a dithered F, redrawn coordinates and a stop on equal values."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,5 +30,8 @@ class DitheredDE(DE):
 
     def converged(self, state: SearchState[Array]) -> Array:
         values, violations, _ = state.fitness
-        settled = values.std() <= self.atol + self.tol * jnp.abs(values.mean())
-        return state.memory & settled & (violations is None or (violations == 0).all())
+        is_feasible = violations is None or (violations == 0).all()
+        return state.memory & self.has_settled(values) & is_feasible
+
+    def has_settled(self, values: Any) -> Any:
+        return values.std() <= self.atol + self.tol * abs(values.mean())

@@ -1,15 +1,15 @@
 """Calling users' functions the way SciPy does."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hde_jax.calls.host_objective import HostObjective
+from hde_jax.calls.host_objective import Evaluations, HostObjective
 from hde_jax.inputs.external import External
-from hde_jax.inputs.space import Space
-from hde_jax.search.run import Batch, Run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Checked:
 
     def __call__(self, x: np.ndarray, *args: Any) -> Any:
         values = self.func(x.T if self.vectorized else x, *args)
+        if isinstance(values, float) and not self.vectorized:
+            return values
         if self.vectorized and np.size(values) != len(x):
             raise RuntimeError(
                 "The vectorized function must return an array of shape (S,) when given an array "
@@ -30,7 +32,7 @@ class Checked:
             raise RuntimeError(
                 f"func(x, *args) must return a scalar value. It returned shape {np.shape(values)}."
             )
-        return np.reshape(values, -1) if self.vectorized else values
+        return np.ravel(values) if self.vectorized or isinstance(values, tuple) else values
 
 
 def on_rows(fun: Callable[..., Any], points: np.ndarray) -> np.ndarray:
@@ -58,47 +60,32 @@ def best_first(size: int, best: int) -> np.ndarray:
 
 @dataclasses.dataclass
 class ScipyObjective(HostObjective):
-    """Counts calls, spares infeasible points, and lets a Python strategy make the trials."""
+    """Like SciPy, it evaluates only feasible points, and counts calls and not points."""
 
-    space: Space
-    rng: Any
-    strategy: Callable[..., Any] | None
-    spares_infeasible: bool
-    calls: int = 0
+    tally: Counter[str] = dataclasses.field(default_factory=Counter)  # shared by its copies
 
-    def is_worth_evaluating(self, violations: np.ndarray) -> np.ndarray:
-        return (violations == 0) | (not self.spares_infeasible)
+    def evaluate(
+        self, points: np.ndarray, keys: Any, known: Evaluations, deadline: float = math.inf
+    ) -> None:
+        """The adapter has no checkpoint, so `known` always starts empty."""
+        if not self.constraints:
+            self.add_values(points, None, known.values, deadline)
+            self.tally["batches"] += 1
+            return
+        self.add_constraints(points, known)
+        feasible = np.flatnonzero(known.violations == 0)
+        found: list[float] = []
+        try:
+            self.add_values(points[feasible], None, found, deadline)
+        finally:
+            done = len(points) if len(found) == len(feasible) else int(feasible[len(found)])
+            values = np.full(done, np.inf)
+            values[feasible[: len(found)]] = found
+            known.values.extend(values.tolist())
+            self.tally["batches"] += bool(found)
+            self.tally["spared"] += done - len(found)
 
-    def call(
-        self, role: str, external: External, args: tuple[Any, ...], points: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        for chunk in super().call(role, external, args, points):
-            self.calls += role == "objective"
-            yield chunk
-
-    @property
-    def revises_trials(self) -> bool:
-        return self.strategy is not None
-
-    def revised(self, runs: Run, batch: Batch) -> Batch:
-        if runs.generation[0] == 0:
-            return batch
-        fields = runs.search.population, runs.search.best, runs.cursor
-        population, best, first = (np.asarray(field)[0] for field in fields)
-        order = best_first(len(population), best)
-        members = order[first : first + batch.points.shape[1]]
-        trials = np.array([self._trial(int(i), population[order]) for i in members])
-        lower, upper = self.space.lower, self.space.upper
-        inside = (trials >= lower) & (trials <= upper)
-        kept: Any = np.where(inside, trials, self.rng.uniform(lower, upper, trials.shape))[None]
-        return batch._replace(points=self.space.decode(kept, np), trials=kept)
-
-    def _trial(self, candidate: int, population: np.ndarray) -> np.ndarray:
-        assert self.strategy is not None
-        trial = self.strategy(candidate, self.space.decode(population, np), rng=self.rng)
-        if np.shape(trial) != (self.space.dim,):
-            raise RuntimeError(
-                f"strategy returned shape {np.shape(trial)}. It must return one trial of shape "
-                f"({self.space.dim},)."
-            )
-        return np.asarray(trial, float)
+    def calls(self, points: int) -> int:
+        """How often the objective was called in a search that tried so many points."""
+        assert isinstance(self.fun, External)
+        return self.tally["batches"] if self.fun.batched else points - self.tally["spared"]

@@ -7,6 +7,7 @@ import numpy as np
 from hde_jax import checks
 from hde_jax.inputs.layout import real_array
 from hde_jax.inputs.space import Space
+from hde_jax.scipy_adapter.arguments import count
 
 _SMALLEST = 5
 _SAMPLERS = ("latinhypercube", "sobol", "halton", "random")
@@ -32,7 +33,7 @@ def initial_population(init: Any, popsize: Any, x0: Any, space: Space, rng: Any)
     lower, upper = np.asarray(space.lower), np.asarray(space.upper)
     if isinstance(init, str):
         free = max(1, int(np.count_nonzero(lower < upper)))
-        size = max(_SMALLEST, checks.whole_number("popsize", popsize) * free)
+        size = max(_SMALLEST, count("popsize", popsize) * free)
         unit = _unit_sample(checks.one_of("init", init, _SAMPLERS), size, space.dim, rng)
         population = lower + unit * (upper - lower)
     else:
@@ -43,10 +44,26 @@ def initial_population(init: Any, popsize: Any, x0: Any, space: Space, rng: Any)
                 f"S >= {_SMALLEST}."
             )
     if x0 is not None:
-        if len(x0) != 1:
-            raise ValueError(f"x0 holds {len(x0)} points. Pass one, or a population as init.")
-        population[0] = x0[0]
+        population[0] = _first_member(x0, lower, upper)
     return space.decode(np.clip(population, lower, upper), np)
+
+
+def _first_member(x0: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """As in SciPy, x0 is broadcast, and a coordinate that the bounds fix may have any value."""
+    given = real_array("x0", x0)
+    if given.size not in (1, len(lower)):
+        raise ValueError(
+            f"x0 has shape {given.shape}. Pass one point of {len(lower)} coordinates, or a "
+            "population as init."
+        )
+    point = np.where(lower == upper, lower, given.ravel())
+    outside = np.flatnonzero(~((point >= lower) & (point <= upper)))
+    if outside.size:
+        raise ValueError(
+            f"Some entries in x0 lay outside the specified bounds: x[{outside[0]}] = "
+            f"{point[outside[0]]}. Move it inside or widen the bounds."
+        )
+    return point
 
 
 def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:

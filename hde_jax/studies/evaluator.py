@@ -38,8 +38,8 @@ class Evaluator:
     def __call__(self, points: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, Any]:
         """The values of decoded points, and whether each is feasible."""
         if isinstance(self._objective, HostObjective):
-            known = Evaluations(np.full(len(points), np.nan))
-            self._objective.evaluate(points.copy(), lambda: _keys(len(points), random), known)
+            known = Evaluations([])
+            self._objective.evaluate(points.copy(), _keys(len(points), random), known)
             return np.array(known.values, float), _is_feasible(known.violations, len(points))
         if len(points) <= _WIDTHS[-1]:
             return self._padded(points, random)

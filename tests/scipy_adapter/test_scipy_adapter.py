@@ -157,7 +157,7 @@ def test_jit_compiles_the_objective():
     "options",
     [
         {"mutation": 2},
-        {"recombination": 2},
+        {"recombination": np.nan},
         {"init": "grid"},
         {"strategy": "best9"},
         {"x0": [3, 3]},

@@ -1,0 +1,138 @@
+"""Calling one `External` function on points: its batches, its cache and its failures."""
+
+import contextlib
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hde_jax.calls import workers
+from hde_jax.calls.workers import Failure
+from hde_jax.inputs.external import External
+from hde_jax.inputs.functions import real_values
+from hde_jax.inputs.layout import Layout
+
+_PLAIN_NUMBERS = frozenset({float, np.float64, np.float32})
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithArgs:
+    """A picklable closure."""
+
+    fn: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return self.fn(x, *self.args)
+
+
+class HostFunction:
+    """It gives a float for each point of an objective, and a vector for each of a constraint."""
+
+    def __init__(
+        self,
+        role: str,
+        external: External,
+        args: tuple[Any, ...],
+        layout: Layout,
+        batch_size: int | None,
+    ) -> None:
+        self._role, self._external, self._batch_size = role, external, batch_size
+        # Always a copy, because users' functions may write to x or keep it.
+        self._shown: Callable[[np.ndarray], Any] = (
+            np.ndarray.copy if layout.is_vector else lambda x: layout.unflatten(x.copy())
+        )
+        self._fn = _WithArgs(external.fn, args) if args else external.fn
+        self._runner = workers.runner_for(external, self._fn, batch_size)
+        self._parallel = external.parallel if external.batched else 1
+        self._remembered: dict[bytes, Any] = {}
+        self._failures = 0
+        self._first_failure = ""
+        is_simple = not (external.batched or external.cache or external.on_error == "skip")
+        self._is_plain = is_simple and role == "objective" and workers.is_in_process(external)
+
+    def call(self, points: np.ndarray, into: list[Any], deadline: float = math.inf) -> None:
+        """Appends the points' values in order, but starts nothing new after the deadline."""
+        if not self._is_plain:
+            (self._call_new if self._external.cache else self._call_all)(points, into, deadline)
+            return
+        for index in range(len(points)):  # the usual case, in which a microsecond a point counts
+            returned = self._fn(self._shown(points[index]))
+            if type(returned) not in _PLAIN_NUMBERS:
+                returned = real_values(self._role, returned, np)[0]
+            into.append(float(returned))
+            if time.perf_counter() > deadline:
+                return
+
+    def _call_new(self, points: np.ndarray, into: list[Any], deadline: float) -> None:
+        keys = [point.tobytes() for point in points + 0.0]  # which turns -0.0 into 0.0
+        new = {key: row for row, key in enumerate(keys) if key not in self._remembered}
+        found: list[Any] = []
+        try:
+            self._call_all(points[list(new.values())], found, deadline)
+        finally:
+            self._remembered.update(zip(new, found, strict=False))
+            for key in keys:
+                if key not in self._remembered:
+                    break
+                into.append(self._remembered[key])
+
+    def _call_all(self, points: np.ndarray, into: list[Any], deadline: float) -> None:
+        if not len(points):
+            return
+        pieces = self._pieces(points)
+        inputs = [self._shown(piece) for piece in pieces]
+        with contextlib.closing(self._runner(inputs)) as outcomes:
+            for index, (piece, outcome) in enumerate(zip(pieces, outcomes, strict=True)):
+                if isinstance(outcome, Failure):
+                    self._take_failure(outcome, piece, into)
+                else:
+                    into.extend(self._rows(outcome, len(piece) if piece.ndim == 2 else 1))
+                if index + 1 < len(pieces) and time.perf_counter() > deadline:
+                    return
+
+    def _pieces(self, points: np.ndarray) -> Any:
+        """What each call gets: one point, or some of them if the function is batched."""
+        if not self._external.batched:
+            return points
+        count = max(self._parallel, math.ceil(len(points) / (self._batch_size or len(points))))
+        return [points] if count == 1 else np.array_split(points, min(count, len(points)))
+
+    def _rows(self, returned: Any, count: int) -> list[Any]:
+        is_objective = self._role == "objective"
+        values = real_values(self._role, returned, np, count if is_objective else None)
+        if count > 1 and np.shape(returned)[:1] != (count,):
+            raise ValueError(
+                f"The batched {self._role} returned shape {np.shape(returned)} for {count} "
+                "points. It must return one row per point."
+            )
+        values = values.astype(float)
+        return values.tolist() if is_objective else list(values.reshape(count, -1))
+
+    def _take_failure(self, failure: Failure, piece: np.ndarray, into: list[Any]) -> None:
+        if self._external.on_error == "raise":
+            assert failure.error is not None
+            raise failure.error
+        if piece.ndim == 2 and len(piece) > 1:  # one bad point must not take its batch with it
+            for point in piece:
+                self._call_all(point[None], into, math.inf)
+            return
+        if not self._failures:
+            x = self._shown(piece.reshape(-1))
+            self._first_failure = f"x = {x}:\n{failure.description}"
+        self._failures += 1
+        into.append(math.nan)
+
+    def warn_of_failures(self) -> None:
+        if self._failures:
+            count = "1 point" if self._failures == 1 else f"{self._failures} points"
+            warnings.warn(
+                f"The {self._role} failed at {count}, which on_error='skip' ranked last. The "
+                f"first was {self._first_failure}",
+                RuntimeWarning,
+                stacklevel=6,
+            )

@@ -1,0 +1,183 @@
+"""The worker processes of `External(workers=n)`.
+
+Each has a pool to itself, so that one that hangs or crashes is replaced without the others' work
+being lost. Between batches they wait here for any caller, unless what they imported is out of date.
+"""
+
+import contextlib
+import dataclasses
+import math
+import os
+import sys
+import sysconfig
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
+from typing import Any
+
+import jax
+import loky
+from loky.process_executor import TerminatedWorkerError
+
+from hde_jax.calls.workers import Failure, Outcomes, described_outcome
+
+_IDLE_SECONDS = 60
+_TASKS_PER_WORKER = 4
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Surroundings:
+    """What a new process takes over from this one."""
+
+    settings: tuple[Any, ...]
+    specs: dict[str, Any]  # of every module; a reload makes a new one
+    own_files: dict[str, int]  # when each module that is not an installed one was last written
+
+    @classmethod
+    def now(cls) -> "_Surroundings":
+        specs = {name: _spec_of(module) for name, module in sys.modules.copy().items()}
+        files = (getattr(spec, "origin", None) or "" for spec in specs.values())
+        own = [file for file in files if os.path.isabs(file) and not file.startswith(_INSTALLED)]
+        return cls(
+            settings=(jax.config.jax_enable_x64, os.getcwd(), list(sys.path), dict(os.environ)),
+            specs=specs,
+            own_files={file: _written_at(file) for file in own},
+        )
+
+    def still_hold_in(self, later: "_Surroundings") -> bool:
+        is_reloaded = any(later.specs.get(name) is not spec for name, spec in self.specs.items())
+        return not is_reloaded and (self.settings, self.own_files) == (
+            later.settings,
+            later.own_files,
+        )
+
+
+def _spec_of(module: Any) -> Any:
+    try:
+        return object.__getattribute__(module, "__spec__")  # without waking a lazy module
+    except AttributeError:
+        return None
+
+
+def _written_at(file: str) -> int:
+    try:
+        return os.stat(file).st_mtime_ns
+    except OSError:
+        return 0
+
+
+class _IdleWorkers:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._workers: list[Any] = []
+        self._surroundings: _Surroundings | None = None
+
+    def dismiss_outdated(self) -> None:
+        now = _Surroundings.now()
+        with self._lock:
+            if self._surroundings is not None and not self._surroundings.still_hold_in(now):
+                while self._workers:
+                    self._workers.pop().shutdown(kill_workers=True)
+            self._surroundings = now
+
+    def take(self) -> Any:
+        with self._lock:
+            if self._workers:
+                return self._workers.pop()
+        precision = {"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))}
+        return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=precision)
+
+    def give_back(self, worker: Any) -> None:
+        with self._lock:
+            self._workers.append(worker)
+
+
+_idle = _IdleWorkers()
+
+
+@dataclasses.dataclass
+class _Task:
+    rows: range
+    worker: Any
+    is_loading: bool  # the worker starts and imports first, which a timeout does not count
+    deadline: float = math.inf
+
+
+class ProcessRunner:
+    def __init__(
+        self, fn: Callable[[Any], Any], count: int, timeout: float | None, skips: bool
+    ) -> None:
+        self._fn = partial(described_outcome, fn) if skips else fn
+        self._count, self._timeout, self._skips = count, timeout, skips
+        self._is_first_batch = True
+
+    def __call__(self, inputs: list[Any]) -> Outcomes:
+        if self._is_first_batch:
+            _idle.dismiss_outdated()
+            self._is_first_batch = False
+        size = 1 if self._is_careful else math.ceil(len(inputs) / _TASKS_PER_WORKER / self._count)
+        rows = range(len(inputs))
+        waiting = [rows[first : first + size] for first in rows[::size]]
+        running: dict[Future[Any], _Task] = {}
+        outcomes: dict[int, Any] = {}
+        try:
+            for row in rows:
+                while row not in outcomes:
+                    while waiting and len(running) < self._count:
+                        self._start(waiting.pop(0), inputs, running)
+                    self._collect(inputs, running, outcomes)
+                yield outcomes.pop(row)
+        finally:  # nobody will read what the workers are still computing
+            for task in running.values():
+                task.worker.shutdown(kill_workers=True)
+
+    @property
+    def _is_careful(self) -> bool:
+        """Whether a hang or a crash must be traced to one input."""
+        return self._skips or self._timeout is not None
+
+    def _start(self, rows: range, inputs: list[Any], running: dict[Future[Any], _Task]) -> None:
+        given = [] if self._is_careful else inputs[rows.start : rows.stop]
+        while True:
+            task = _Task(rows=rows, worker=_idle.take(), is_loading=self._is_careful)
+            with contextlib.suppress(TerminatedWorkerError):  # it was killed while it was idle
+                running[task.worker.submit(_on_each(self._fn), given)] = task
+                return
+
+    def _collect(
+        self, inputs: list[Any], running: dict[Future[Any], _Task], outcomes: dict[int, Any]
+    ) -> None:
+        """Waits until a task ends or runs out of time, and deals with all that have."""
+        patience = min(task.deadline for task in running.values()) - time.perf_counter()
+        wait(running, None if math.isinf(patience) else max(patience, 0), FIRST_COMPLETED)
+        for future, task in list(running.items()):
+            if not future.done() and time.perf_counter() < task.deadline:
+                continue
+            error = future.exception() if future.done() else self._timeout_error()
+            if task.is_loading and error is not None:
+                raise error  # no point is to blame
+            del running[future]
+            if task.is_loading:
+                task.is_loading = False
+                task.deadline = time.perf_counter() + (self._timeout or math.inf)
+                running[task.worker.submit(_on_each(self._fn), [inputs[task.rows.start]])] = task
+            elif error is None:
+                outcomes.update(zip(task.rows, future.result(), strict=True))
+                _idle.give_back(task.worker)
+            else:
+                outcomes.update(dict.fromkeys(task.rows, Failure.of(error)))
+                task.worker.shutdown(kill_workers=True)
+
+    def _timeout_error(self) -> TimeoutError:
+        return TimeoutError(
+            f"A call took longer than timeout={self._timeout} seconds and was ended. Raise "
+            "timeout, or pass on_error='skip' to rank such points last."
+        )
+
+
+def _on_each(fn: Callable[[Any], Any]) -> Callable[[list[Any]], list[Any]]:
+    """A closure travels by value, so a worker need not import this package, and with it JAX."""
+    return lambda inputs: [fn(x) for x in inputs]

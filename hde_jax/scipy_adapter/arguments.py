@@ -1,0 +1,91 @@
+"""SciPy's arguments in the engine's terms. SciPy accepts more than `minimize` does."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from hde_jax import checks
+from hde_jax.inputs.external import External
+from hde_jax.inputs.space import Box
+from hde_jax.scipy_adapter.evaluation import on_one_point, on_rows
+
+
+def evaluation_mode(updating: str, workers: Any, vectorized: bool) -> tuple[str, bool]:
+    """Resolves conflicts as SciPy does, with a warning for each."""
+
+    def warn(keyword: str, overridden: str) -> None:
+        message = f"differential_evolution: the '{keyword}' keyword overrides {overridden}"
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+    updating = checks.one_of("updating", updating, ("immediate", "deferred"))
+    if vectorized and workers != 1:
+        warn("workers", "vectorized=True")
+        vectorized = False
+    if updating == "immediate" and (vectorized or workers != 1):
+        warn("vectorized" if vectorized else "workers", "updating='immediate' with 'deferred'")
+        updating = "deferred"
+    return updating, bool(vectorized)
+
+
+def count(name: str, value: Any) -> int:
+    """A whole number. As in SciPy, a negative one acts as 0, and True as 1."""
+    number = checks.number(name, int(value) if isinstance(value, bool) else value)
+    return checks.whole_number(name, max(number, 0), 0)
+
+
+def mutation_range(mutation: Any) -> tuple[float, float]:
+    ends = [checks.number("mutation", end, 0, 2) for end in np.ravel(mutation)]
+    if not ends or max(ends) == 2:
+        raise ValueError(
+            f"mutation={mutation!r} is not valid. Pass F or (min, max), within [0, 2)."
+        )
+    return min(ends[:2]), max(ends[:2])
+
+
+def box_of(bounds: Any) -> Any:
+    """The two ends of a pair may come in either order."""
+    try:
+        given = np.transpose([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
+        pairs = np.array(given, float)
+    except (TypeError, ValueError):
+        return bounds  # for the engine to read, or to say what is wrong
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not np.isfinite(pairs).all():
+        return bounds
+    return Box(pairs.min(axis=1), pairs.max(axis=1))
+
+
+def integer_flags(integrality: Any) -> Any:
+    if not np.any(integrality):
+        return None
+    return np.squeeze(np.asarray(integrality, bool))[()]
+
+
+def for_engine(constraint: Any, vectorized: bool, jit: bool) -> Any:
+    """A copy without `keep_feasible`, which only the polish has a use for."""
+    if isinstance(constraint, NonlinearConstraint):
+        fun = for_one_point(constraint, vectorized).fun
+        if vectorized and not jit:
+            fun = External(partial(on_rows, constraint.fun), batched=True)
+        return NonlinearConstraint(fun, constraint.lb, constraint.ub)
+    if isinstance(constraint, LinearConstraint):
+        return LinearConstraint(constraint.A, constraint.lb, constraint.ub)
+    return Bounds(constraint.lb, constraint.ub) if isinstance(constraint, Bounds) else constraint
+
+
+def for_one_point(constraint: Any, vectorized: bool) -> Any:
+    if not (vectorized and isinstance(constraint, NonlinearConstraint)):
+        return constraint
+    pointwise = copy.copy(constraint)
+    pointwise.fun = Partial(_flat, Partial(on_one_point, constraint.fun))
+    return pointwise
+
+
+def _flat(fun: Callable[..., Any], x: Any) -> Any:
+    return (jnp if checks.is_traced(x) else np).asarray(fun(x)).ravel()
