@@ -1,13 +1,33 @@
 """Checks on users' settings, with errors that name the argument, the value and the remedy."""
 
 import difflib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+
+_OWN_FRAMES = ("hde_jax", "jax", "contextlib")
+
+
+class UntraceableError(TypeError):
+    """JAX cannot trace a user's function, but Python may be able to run it."""
+
+    def __init__(self, message: str, role: str = "parameter") -> None:
+        super().__init__(message)
+        self.role = role  # "objective" or "constraint", where that is known
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning that points at the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_traced(value: Any) -> bool:

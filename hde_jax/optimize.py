@@ -1,30 +1,49 @@
 """The front door: `minimize` and `maximize`."""
 
-import inspect
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
 
 import jax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from hde_jax import versions
 from hde_jax.algorithms.base import Algorithm
+from hde_jax.calls.derivatives import with_derivatives
 from hde_jax.calls.job import Job
 from hde_jax.calls.request import make_job
+from hde_jax.calls.rounding import warn_if_rounding_hid_the_minimum
 from hde_jax.compiled import programs
 from hde_jax.compiled.tiling import make_plan
+from hde_jax.inputs.bounds import Bounds
+from hde_jax.inputs.constraints import Constraints
+from hde_jax.inputs.layout import PyTree
 from hde_jax.inputs.objective import Objective
 from hde_jax.runtime.driver import run_job
 from hde_jax.runtime.monitor import Monitor, Snapshot
 from hde_jax.search.result import Result
 
+_SOLVER_HINT = (
+    "If a solver inside the objective raised this, it failed at one of the points tried, and a "
+    "global search tries extreme ones. Let the objective return NaN there, which ranks last. With "
+    "diffrax, optimistix or lineax, pass throw=False and check the solution's `result`."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ToMaximize:
+    """How `maximize` hands its objective to `minimize`."""
+
+    fun: Callable[..., Any]
+
 
 def minimize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Bounds,
     *,
-    args: Any = (),
+    args: PyTree = (),
     algorithm: Algorithm | str = "auto",
     seed: ArrayLike = 0,
     runs: int | None = None,
@@ -33,9 +52,9 @@ def minimize(
     xtol: ArrayLike = 0.0,
     stall_evals: ArrayLike | None = None,
     max_time: float | None = None,
-    x0: Any = None,
-    integrality: Any = None,
-    constraints: Any = (),
+    x0: PyTree = None,
+    integrality: PyTree = None,
+    constraints: Constraints = (),
     equality_tolerance: float | None = None,
     polish: bool = False,
     history: bool | int = False,
@@ -45,22 +64,27 @@ def minimize(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: int | jax.Device | Sequence[jax.Device] | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
     """Finds the global minimum of `fun` within `bounds`.
 
-    It works inside `jax.jit` and `jax.vmap`, except with `External`, `max_time`, `callback`,
-    `progress` and `checkpoint`, which need Python. Ctrl-C returns the best points so far, with a
-    warning. Precision follows `jax_enable_x64`.
+    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, except with `External`, `max_time`,
+    `callback`, `progress` and `checkpoint`, which need Python. The result's `x` and `fun` can be
+    differentiated. Ctrl-C returns the best points so far, with a warning.
+
+    ```python
+    result = hde.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2, max_evals=2000)
+    print(result.x, result.fun)
+    ```
 
     Args:
-        fun: A traceable `fun(x, *args)` that gives a scalar, or a `Noisy` or `External` one. NaN
-            and infinite values rank last. As with `jax.jit`, whatever it reads from globals or a
-            closure is compiled in: pass data that changes through `args`.
-        bounds: `(low, high)` pairs, a (D, 2) array, a dict of pairs, `scipy.optimize.Bounds` or a
-            `Box`.
-        args: A tuple of further arguments. Arrays and numbers are traced, so new values never
-            recompile.
+        fun: A `fun(x, *args)` that gives a scalar, or a `Noisy` or `External` one. NaN and
+            infinite values rank last. It is traced on every call, and compiled only when its
+            operations or shapes are new. If JAX cannot trace it, it runs in Python, with a warning.
+        bounds: `(low, high)` pairs in a list or in nested dicts, a (D, 2) array,
+            `scipy.optimize.Bounds` or a `Box`. `Log`, `Integer` or `Choice` may stand for a pair.
+        args: A tuple of further arguments.
         algorithm: An algorithm object, or a name in any letter case: `auto`, `dhde`, `shde`,
             `jde`, `nsde`, `degl`, `ode`, `mde`, `jade`, `lshade`, `jso`, or a strategy of `DE`.
         seed: An int or a JAX key.
@@ -78,7 +102,7 @@ def minimize(
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list.
             Feasible points beat infeasible ones, which rank by their total violation.
         equality_tolerance: How closely a constraint with `lb == ub` must hold. The default is
-            1e-6 in float64 and 1e-4 in float32.
+            1e-6 in float64 and 1e-4 in float32, and follows a very small or large constraint.
         polish: Refine the best point with BFGS, inside the box and the budget, of which a fifth
             (at most 20,000) is set aside. What is left of that goes to further descents, from the
             best point with some coordinates redrawn. Gradients come from autodiff, or from
@@ -95,39 +119,88 @@ def minimize(
         batch_size: The most points evaluated at once, to bound a heavy objective's memory.
         devices: JAX devices, or how many. They share the runs or, if there are fewer runs than
             devices, each run's evaluations.
+        dtype: `"float32"` or `"float64"`. The default follows `jax_enable_x64`. A float64 result
+            holds NumPy arrays if that setting is off, because JAX would round them.
     """
-    return _optimize(1, **locals())
+    monitor = Monitor(
+        max_time=max_time,
+        callback=callback,
+        callback_every=callback_every,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    job = make_job(
+        fun.fun if isinstance(fun, _ToMaximize) else fun,
+        bounds,
+        sign=-1 if isinstance(fun, _ToMaximize) else 1,
+        args=args,
+        algorithm=algorithm,
+        seed=seed,
+        runs=runs,
+        max_evals=max_evals,
+        target=target,
+        xtol=xtol,
+        stall_evals=stall_evals,
+        x0=x0,
+        integrality=integrality,
+        constraints=constraints,
+        equality_tolerance=equality_tolerance,
+        polish=polish,
+        history=history,
+        keep_population=keep_population,
+        batch_size=batch_size,
+        devices=devices,
+        dtype=dtype,
+    )
+    is_transformed = versions.is_inside_transformation()
+    if is_transformed:
+        result = solve_traced(job, monitor)
+        assert isinstance(job.objective, Objective)
+        result = with_derivatives(result, job.setup, job.objective)
+    else:
+        result = solve(job, monitor)
+    if job.runs is None:
+        result = jax.tree.map(lambda array: array[0], result)
+    would_round = jax.dtypes.canonicalize_dtype(job.setup.space.dtype) != job.setup.space.dtype
+    return result if is_transformed or would_round else jax.device_put(result)
 
 
-def maximize(fun: Callable[..., Any], bounds: Any, **options: Any) -> Result:
+@functools.wraps(minimize, assigned=())  # for its signature
+def maximize(fun: Callable[..., Any], bounds: Bounds, **options: Any) -> Result:
     """Finds the global maximum. It takes the arguments of `minimize`.
 
     `fun`, `target`, the history and what a callback sees all keep the objective's own sign.
+
+    ```python
+    result = hde.maximize(lambda x: 3 - jnp.sum(x**2), [(-5, 5)] * 2, max_evals=2000)
+    ```
     """
-    call = inspect.signature(minimize).bind(fun, bounds, **options)
-    call.apply_defaults()
-    return _optimize(-1, **call.arguments)
+    marked: Any = _ToMaximize(fun)
+    return minimize(marked, bounds, **options)
 
 
-maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]
+def solve(job: Job, monitor: Monitor) -> Result:
+    """Runs a job outside `jit`. The result has an axis of runs, and holds NumPy arrays."""
+    try:
+        results = run_job(job, monitor)
+    except Exception as error:
+        has_callbacks = isinstance(job.objective, Objective) and job.objective.fun.has_callbacks
+        if has_callbacks and "callback" in str(error).lower():
+            error.add_note(_SOLVER_HINT)
+        raise
+    with versions.enable_x64(job.setup.space.dtype == "float64"):
+        warn_if_rounding_hid_the_minimum(job, results)
+    return results
 
 
-def _optimize(sign: int, fun: Any, bounds: Any, **options: Any) -> Result:
-    watching = {name: options.pop(name) for name in Monitor.__dataclass_fields__}
-    monitor, job = Monitor(**watching), make_job(fun, bounds, sign=sign, **options)
-    is_transformed = versions.is_inside_transformation()
-    result = _solve_traced(job, monitor) if is_transformed else run_job(job, monitor)
-    if job.runs is None:
-        result = jax.tree.map(lambda array: array[0], result)
-    return result if is_transformed else jax.device_put(result)
-
-
-def _solve_traced(job: Job, monitor: Monitor) -> Result:
+def solve_traced(job: Job, monitor: Monitor) -> Result:
+    """The same inside `jit` and the like. The result has no derivatives."""
     if monitor.in_use or not isinstance(job.objective, Objective):
         feature = monitor.in_use[0] if monitor.in_use else "External"
         raise TypeError(
-            f"{feature} needs Python during the run, so it cannot be used inside jax.jit or "
-            "jax.vmap. Call minimize outside them (runs= batches seeds), or leave it out."
+            f"{feature} needs Python during the run, so it cannot be used inside jax.jit, jax.vmap "
+            "or jax.grad. Call minimize outside them (runs= batches seeds), or leave it out."
         )
     plan = make_plan(job.setup, job.run_count, job.objective, job.mesh)
-    return programs.solve(plan, job.setup, job.objective, job.seed, job.x0)
+    constants = jax.lax.stop_gradient((job.setup, job.objective, job.seed, job.x0))
+    return programs.solve(plan, *constants)

@@ -2,73 +2,87 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
-from hde_jax import checks
+from hde_jax import checks, versions
+from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import resolve
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job, Source
 from hde_jax.calls.memory_limit import runs_that_fit
+from hde_jax.calls.precision import precision, warn_of_coarse_bounds, warn_of_coarse_data
 from hde_jax.compiled.tiling import make_mesh, platform_of
-from hde_jax.inputs.constraints import Constraint, joined_limits, make_constraints, need_python
+from hde_jax.inputs.bounds import Bounds, FlatBounds
+from hde_jax.inputs.constraints import (
+    Constraint,
+    Constraints,
+    MadeConstraints,
+    joined_limits,
+    make_constraints,
+    need_python,
+)
 from hde_jax.inputs.external import External
-from hde_jax.inputs.functions import Noisy, freeze
-from hde_jax.inputs.layout import array_module
+from hde_jax.inputs.fingerprint import code_version
+from hde_jax.inputs.functions import Noisy
+from hde_jax.inputs.layout import PyTree, array_module
 from hde_jax.inputs.objective import Objective
-from hde_jax.inputs.space import Space, make_space
+from hde_jax.inputs.space import Space, read_flat_bounds, space_of, starting_points
+from hde_jax.inputs.tracing.users import trace_objective
 from hde_jax.search.setup import Setup
 
 EVALUATIONS_PER_DIMENSION = 10_000
 HISTORY_SAMPLES = 201
 ACCELERATOR_WIDTH = 8192  # about as many points as keep a GPU or TPU busy
-EQUALITY_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 
 
 def make_setup(
-    bounds: Any,
+    bounds: Bounds, *, x0: PyTree = None, integrality: PyTree = None, **settings: Any
+) -> tuple[Setup, tuple[Constraint, ...], Any]:
+    """The setup, the constraints and the starting points. `_setup` lists the settings."""
+    given = read_flat_bounds(bounds, integrality, x0)
+    setup, made, points = _setup(given, space_of(given), x0=x0, **settings)
+    return setup, made.ready, points
+
+
+def _setup(
+    given: FlatBounds,
+    space: Space,
     *,
-    algorithm: Any,
+    algorithm: Algorithm | str,
     sign: int = 1,
     max_evals: Any = None,
     target: Any = None,
     xtol: Any = 0.0,
-    x0: Any = None,
-    integrality: Any = None,
-    constraints: Any = (),
+    x0: PyTree = None,
+    constraints: Constraints = (),
     equality_tolerance: Any = None,
     polish: Any = False,
     history: Any = False,
     stall_evals: Any = None,
     keep_population: Any = False,
-    parallel: int = 1,
+    parallel: int = 1,  # points of one run that can be evaluated at once
     is_noisy: bool = False,
-    in_python: bool = False,
-) -> tuple[Setup, tuple[Constraint, ...], Any]:
-    """The setup, the constraints and the starting points.
-
-    `parallel` is how many points of one run can be evaluated at once, and `in_python` says that
-    the constraints will run in Python even if none is `External`.
-    """
-    algorithm = resolve(algorithm)
-    space, points = make_space(bounds, integrality, x0)
-    if equality_tolerance is None:
-        equality_tolerance = EQUALITY_TOLERANCE[space.dtype.name]
-    tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
-    made, has_equality = make_constraints(constraints, space, tolerance)
-    budget = _budget(max_evals, algorithm.population_size, space.dim)
+    in_python: bool = False,  # whether the constraints run there even if none is External
+) -> tuple[Setup, MadeConstraints, Any]:
+    chosen = resolve(algorithm)
+    points = starting_points(space, given, x0)
+    if equality_tolerance is not None:
+        equality_tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
+    made = make_constraints(constraints, space, equality_tolerance, in_python)
+    budget = _budget(max_evals, chosen.population_size, space.dim)
     known_budget = None if checks.is_traced(budget) else int(budget)
-    algorithm = algorithm.for_machine(space.dim, known_budget, parallel)
+    chosen = chosen.for_machine(space.dim, known_budget, parallel)
     polish = checks.flag("polish", polish) and not _is_all_integer(space)
-    limits = None
-    if made and (algorithm.reads_slopes or polish):
-        limits = joined_limits(made, space, points, in_python or need_python(made))
+    reads_limits = made.ready and (chosen.reads_slopes or polish)
     setup = Setup(
-        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), algorithm),
+        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), chosen),
         space=space,
         budget=budget,
         target=_target(target, sign, space),
@@ -76,23 +90,54 @@ def make_setup(
         sign=sign,
         history_samples=_history_samples(history),
         polish=polish,
-        constrained=bool(made),
-        has_equality=has_equality,
+        constrained=bool(made.ready),
+        has_equality=made.has_equality,
         is_noisy=is_noisy,
         keeps_population=checks.flag("keep_population", keep_population),
-        limits=limits,
+        limits=joined_limits(made, space, points) if reads_limits else None,
         stall_evals=None if stall_evals is None else _count("stall_evals", stall_evals),
+        code_version=code_version(chosen),
     )
     runs_that_fit(setup, 1)
     if points is not None:
         _check_room_for_x0(setup, len(points))
+    warn_of_coarse_bounds(given, space.dtype)
     return setup, made, points
 
 
 def make_job(
-    fun: Any,
-    bounds: Any,
+    fun: Callable[..., Any],
+    bounds: Bounds,
     *,
+    integrality: PyTree = None,
+    dtype: DTypeLike | None = None,
+    python_fallback: bool = True,
+    **settings: Any,
+) -> Job:
+    """A job in the precision `dtype`. What JAX cannot trace runs in Python, after a warning."""
+    if not callable(fun):
+        raise TypeError(f"fun={fun!r} is not callable. Pass a function of x.")
+    given = read_flat_bounds(bounds, integrality, settings.get("x0"))
+    in_python = isinstance(fun, External)
+    try:
+        with precision(dtype):
+            return _job(fun, given, in_python=in_python, **settings)
+    except checks.UntraceableError as error:
+        is_objective = error.role == "objective"
+        is_stuck = versions.is_inside_transformation() or settings.get("devices") is not None
+        if is_stuck or not python_fallback or (is_objective and isinstance(fun, Noisy)):
+            raise
+        dtype = np.dtype("float64" if dtype is None else dtype)
+        checks.warn(f"{error} This call runs it in Python, in {dtype}.", UserWarning)
+    with precision(dtype):
+        return _job(External(fun) if is_objective else fun, given, in_python=True, **settings)
+
+
+def _job(
+    fun: Callable[..., Any],
+    given: FlatBounds,
+    *,
+    in_python: bool,
     args: Any = (),
     seed: Any = 0,
     runs: Any = None,
@@ -100,49 +145,46 @@ def make_job(
     devices: Any = None,
     **settings: Any,
 ) -> Job:
-    if not callable(fun):
-        raise TypeError(f"fun={fun!r} is not callable. Pass a function of x.")
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     runs = None if runs is None else checks.whole_number("runs", runs)
     batch_size = None if batch_size is None else checks.whole_number("batch_size", batch_size)
     mesh, seed = None if devices is None else make_mesh(devices), seed_words(seed)
-    setup, constraints, x0 = make_setup(
-        bounds,
+    space = space_of(given)
+    traced = None if isinstance(fun, External) else trace_objective(fun, args, space)
+    setup, made, x0 = _setup(
+        given,
+        space,
         parallel=_parallel_points(fun, runs or 1, batch_size, mesh),
         is_noisy=isinstance(fun, Noisy) or (isinstance(fun, External) and fun.noisy),
-        in_python=isinstance(fun, External),
+        in_python=in_python,
         **settings,
     )
-    layout, source = setup.space.layout, Source(fun=fun, args=args, constraints=constraints)
+    if traced is not None and space.dtype == np.float32:
+        warn_of_coarse_data(traced.data)
 
-    in_python = isinstance(fun, External) or need_python(constraints)
-    if not isinstance(fun, External):
-        if jax.config.jax_disable_jit:
-            raise ValueError(
-                "A traced objective cannot run under jax.disable_jit. To debug it on real numbers, "
-                "pass hde_jax.External(fun) in its place."
-            )
-        fun = Objective(
-            freeze(fun), freeze(args), () if in_python else constraints, layout, batch_size
-        )
-        fun.trace(setup.space.dtype)  # so that its faults show before anything compiles
-    if not in_python and (setup.algorithm.reads_slopes or setup.polish):
-        setup = dataclasses.replace(setup, has_gradients=fun.is_differentiable(setup.space.dtype))
-    if in_python:
+    objective: Objective | HostObjective
+    if traced is None or in_python or need_python(made.given):
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
-        return Job(
-            setup,
-            HostObjective(fun, args, constraints, layout, batch_size),
-            source,
-            seed,
-            x0,
-            runs,
-            None,
-        )
-    if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
-        return Job(setup, dataclasses.replace(fun, mesh=mesh), source, seed, x0, runs, None)
-    return Job(setup, fun, source, seed, x0, runs, mesh)
+        inner: Any = fun if traced is None else Objective(traced, (), space.layout, batch_size)
+        objective = HostObjective(inner, args, made.given, space.layout, batch_size)
+    else:
+        objective = Objective(traced, made.ready, space.layout, batch_size)
+        setup, objective = _with_gradients(setup, objective)
+        if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
+            objective, mesh = dataclasses.replace(objective, mesh=mesh), None
+    source = Source(fun=fun, args=args, constraints=made.given)
+    return Job(
+        setup=setup, objective=objective, source=source, seed=seed, x0=x0, runs=runs, mesh=mesh
+    )
+
+
+def _with_gradients(setup: Setup, objective: Objective) -> tuple[Setup, Objective]:
+    reads_slopes, dtype = setup.algorithm.reads_slopes or setup.polish, setup.space.dtype
+    if reads_slopes or versions.is_inside_transformation():  # which may differentiate the result
+        objective = objective.with_rules_compared(dtype)
+    has_gradients = reads_slopes and objective.is_differentiable(dtype)
+    return dataclasses.replace(setup, has_gradients=has_gradients), objective
 
 
 def _parallel_points(fun: Any, runs: int, batch_size: int | None, mesh: Mesh | None) -> int:
@@ -188,7 +230,7 @@ def _count(name: str, value: Any) -> Any:
     if count > np.iinfo(dtype).max:
         raise ValueError(
             f"{name}={value} is more than {dtype} can count. Pass at most {np.iinfo(dtype).max}"
-            + (", or turn on jax_enable_x64." if dtype == np.int32 else ".")
+            + (', or dtype="float64".' if dtype == np.int32 else ".")
         )
     return _scalar(count, dtype)
 

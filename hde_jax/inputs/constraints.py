@@ -1,7 +1,8 @@
 """SciPy's constraint objects: their values, their limits and the total violation."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,29 @@ import numpy as np
 from jax import Array
 
 from hde_jax.algorithms.evaluation import Limits
+from hde_jax.inputs.bounds import HasLimits
 from hde_jax.inputs.external import External
 from hde_jax.inputs.functions import call_traced, freeze, real_values, thaw
 from hde_jax.inputs.layout import Layout, array_module, real_array
 from hde_jax.inputs.space import Space
+from hde_jax.inputs.tolerance import default_tolerance
+from hde_jax.inputs.tracing.computation import Traced
+from hde_jax.inputs.tracing.users import trace_constraint
 from hde_jax.xla.products import exact_product
+
+Constraints: TypeAlias = HasLimits | Sequence[HasLimits] | None
 
 
 class Constraint(NamedTuple):
-    """`lower <= c(x) <= upper`, where c is `fun(x)`, `matrix @ x`, or x if both are None."""
+    """`lower <= c(x) <= upper`, where c is `fun(x)`, `matrix @ x`, or x if both are None.
+
+    `fun` is `Traced`, or else the user's function, frozen.
+    """
 
     fun: Any
     matrix: Any
     lower: Any
     upper: Any
-    is_equality: Any
 
     def violation(self, values: Any, xp: Any) -> Any:
         """The sum over the last axis of how far values lie outside their limits; NaN is inf."""
@@ -49,6 +58,8 @@ class Constraint(NamedTuple):
         """c(x) at one traced point."""
         if self.fun is None:
             return self.linear_values(point)
+        if isinstance(self.fun, Traced):
+            return self.fun(point)
         returned = call_traced("constraint", thaw(self.fun), layout.unflatten(point))
         return real_values("constraint", returned, jnp, size=None).astype(point.dtype)
 
@@ -56,12 +67,31 @@ class Constraint(NamedTuple):
         """c(x) for each of the points [n, D], computed in this process."""
         if self.fun is None:
             return np.asarray(self.linear_values(points))
+        if isinstance(self.fun, Traced):
+            return np.asarray(_over_points(self.fun, points))
         fun = thaw(self.fun)
         if getattr(fun, "batched", False):
             returned = fun(layout.unflatten(points.copy()))
             return real_values("constraint", returned, np, size=None).reshape(len(points), -1)
         rows = [fun(layout.unflatten(point.copy())) for point in points]
         return np.stack([real_values("constraint", row, np, size=None) for row in rows])
+
+
+class MadeConstraints(NamedTuple):
+    """With equalities widened by their tolerance."""
+
+    given: tuple[Constraint, ...]  # with the user's own functions
+    ready: tuple[Constraint, ...]  # with those traced, unless they run in Python
+    equalities: tuple[Any, ...]  # for each, which of its limits are equal
+
+    @property
+    def has_equality(self) -> bool:
+        return any(array_module(mask) is not np or mask.any() for mask in self.equalities)
+
+
+@jax.jit
+def _over_points(fun: Traced, points: Array) -> Array:
+    return jax.lax.map(fun, points)
 
 
 def need_python(constraints: Sequence[Constraint]) -> bool:
@@ -95,49 +125,93 @@ def evaluate_constraints(
     return jax.vmap(at)(points)
 
 
-def joined_limits(
-    constraints: Sequence[Constraint], space: Space, x0: Any, in_python: bool
-) -> Limits:
+def joined_limits(made: MadeConstraints, space: Space, x0: Any) -> Limits:
     """One entry for each value. A Python function with scalar limits is called once for that."""
 
     def size(constraint: Constraint) -> int:
         if constraint.lower.size > 1:
             return int(constraint.lower.size)
-        if constraint.fun is not None and in_python:
-            start = space.lower / 2 + space.upper / 2 if x0 is None else x0[0]
-            return constraint.python_values(space.layout, space.decode(start[None], np)).shape[1]
-        point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
-        return int(jax.eval_shape(lambda x: constraint.values_at(space.layout, x), point).size)
+        if constraint.fun is None:
+            return space.dim if constraint.matrix is None else len(constraint.matrix)
+        if isinstance(constraint.fun, Traced):
+            return constraint.fun.size
+        start = space.lower / 2 + space.upper / 2 if x0 is None else x0[0]
+        return constraint.python_values(space.layout, space.decode(start[None], np)).shape[1]
 
-    sizes = [size(constraint) for constraint in constraints]
+    sizes = [size(constraint) for constraint in made.ready]
 
-    def joined(field: str) -> Any:
-        arrays = [getattr(constraint, field) for constraint in constraints]
+    def joined(arrays: Sequence[Any]) -> Any:
         xp = array_module(arrays)
         return xp.concatenate([xp.broadcast_to(a, n) for a, n in zip(arrays, sizes, strict=True)])
 
-    return Limits(lower=joined("lower"), upper=joined("upper"), is_equality=joined("is_equality"))
+    return Limits(
+        lower=joined([constraint.lower for constraint in made.ready]),
+        upper=joined([constraint.upper for constraint in made.ready]),
+        is_equality=joined(made.equalities),
+    )
 
 
 def make_constraints(
-    constraints: Any, space: Space, tolerance: Any
-) -> tuple[tuple[Constraint, ...], bool]:
-    """The constraints with equalities widened by `tolerance`, and whether there is an equality."""
-    if constraints is None:
-        constraints = ()
+    constraints: Constraints, space: Space, tolerance: Any, in_python: bool
+) -> MadeConstraints:
+    """A `tolerance` of None follows each equality's scale."""
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
-    made, any_equality = [], False
-    for index, given in enumerate(listed):
-        name = f"constraints[{index}]"
-        lower, upper = _limits(name, given)
-        xp = array_module(lower, upper, tolerance)
-        any_equality |= array_module(lower, upper) is not np or bool((lower == upper).any())
-        margin = xp.where(lower == upper, tolerance, 0)
-        limits = (xp.asarray(limit, space.dtype) for limit in (lower - margin, upper + margin))
-        matrix = _matrix(name, given, space, lower.size)
-        fun = freeze(getattr(given, "fun", None))
-        made.append(Constraint(fun, matrix, *limits, is_equality=lower == upper))
-    return tuple(made), any_equality
+    listed = [] if constraints is None else listed
+    in_python |= any(isinstance(getattr(entry, "fun", None), External) for entry in listed)
+    if in_python and listed:
+        _check_untraced(space)
+    given, ready, equalities = [], [], []
+    for index, entry in enumerate(listed):
+        name, fun = f"constraints[{index}]", getattr(entry, "fun", None)
+        lower, upper = _limits(name, entry)
+        frozen = freeze(fun)
+        exact = Constraint(
+            fun=frozen if fun is None or in_python else trace_constraint(fun, space),
+            matrix=_matrix(name, entry, space, lower.size),
+            lower=lower,
+            upper=upper,
+        )
+        if isinstance(exact.fun, Traced) and lower.size not in (1, exact.fun.size):
+            raise ValueError(
+                f"{name} returned {exact.fun.size} values but has {lower.size} limits. Give lb "
+                "and ub one entry per value."
+            )
+        widened = _widened(exact, space, tolerance)
+        given.append(widened._replace(fun=frozen))
+        ready.append(widened)
+        equalities.append(lower == upper)
+    return MadeConstraints(given=tuple(given), ready=tuple(ready), equalities=tuple(equalities))
+
+
+def _check_untraced(space: Space) -> None:
+    if array_module(space) is not np:
+        raise TypeError(
+            "External needs Python during the run, so it cannot be used inside jax.jit or jax.vmap."
+        )
+
+
+def _widened(exact: Constraint, space: Space, tolerance: Any) -> Constraint:
+    lower, upper = exact.lower, exact.upper
+    is_equality = lower == upper
+    if tolerance is None and array_module(is_equality) is np and not is_equality.any():
+        tolerance = 0.0
+    if tolerance is None:
+        tolerance = default_tolerance(partial(_sampled, exact, space.layout), lower, space)
+        if array_module(tolerance) is np and np.ptp(tolerance) == 0:
+            tolerance = np.ravel(tolerance)[0]  # so that scalar limits stay scalar
+    xp = array_module(lower, upper, tolerance)
+    margin = xp.where(is_equality, tolerance, 0)
+    return exact._replace(
+        lower=xp.asarray(lower - margin, space.dtype), upper=xp.asarray(upper + margin, space.dtype)
+    )
+
+
+def _sampled(constraint: Constraint, layout: Layout, points: Any) -> Any:
+    if isinstance(constraint.fun, Traced):
+        return jax.lax.stop_gradient(_over_points(constraint.fun, points))
+    if array_module(points, constraint.matrix) is np:
+        return constraint.python_values(layout, points)
+    return jax.lax.stop_gradient(constraint.linear_values(jnp.asarray(points)))
 
 
 def _limits(name: str, given: Any) -> tuple[Any, Any]:
@@ -162,14 +236,37 @@ def _limits(name: str, given: Any) -> tuple[Any, Any]:
 def _matrix(name: str, given: Any, space: Space, limit_count: int) -> jax.Array | None:
     if hasattr(given, "fun"):
         return None
+    layout = space.layout
+    columns = space.dim - sum(len(options.objects) - 1 for _, options in layout.choices)
     if hasattr(given, "A") or limit_count > 1:
-        space.layout.check_flat_order(name, "use a NonlinearConstraint")
-    if not hasattr(given, "A"):
-        if limit_count not in (1, space.dim):
-            raise ValueError(f"{name} bounds {limit_count} coordinates. Give it {space.dim}.")
+        layout.check_flat_order(name, "use a NonlinearConstraint")
+    if hasattr(given, "A"):
+        matrix = real_array(name, given.A.toarray() if hasattr(given.A, "toarray") else given.A)
+    elif limit_count not in (1, columns):
+        raise ValueError(f"{name} bounds {limit_count} coordinates. Give it {columns}.")
+    elif layout.choices:
+        is_limited = np.isfinite(given.lb) | np.isfinite(given.ub)
+        matrix = np.diag(np.broadcast_to(is_limited, columns)).astype(float)
+    else:
         return None
-    matrix = real_array(name, given.A.toarray() if hasattr(given.A, "toarray") else given.A)
     xp = array_module(matrix)
-    if matrix.shape[-1:] != (space.dim,) or (xp is np and not np.isfinite(matrix).all()):
-        raise ValueError(f"{name} has A={matrix}. Give A {space.dim} columns of finite numbers.")
-    return xp.atleast_2d(matrix).astype(space.dtype)
+    if matrix.shape[-1:] != (columns,) or (xp is np and not np.isfinite(matrix).all()):
+        raise ValueError(f"{name} has A={matrix}. Give A {columns} columns of finite numbers.")
+    return _with_column_for_each_option(name, xp.atleast_2d(matrix), layout).astype(space.dtype)
+
+
+def _with_column_for_each_option(name: str, matrix: Any, layout: Layout) -> Any:
+    """Users give a `Choice` one column, which multiplies the option."""
+    xp = array_module(matrix)
+    for span, options in layout.choices:
+        column, table = matrix[:, span.start, None], options.table()
+        if table is None or table.ndim > 1:
+            if xp is not np or column.any():
+                raise ValueError(
+                    f"{name} acts on a Choice whose options are not numbers. Give it a column of "
+                    "zeros, or use a NonlinearConstraint."
+                )
+            table = np.zeros(len(options.objects))
+        pieces = matrix[:, : span.start], column * table[None], matrix[:, span.start + 1 :]
+        matrix = xp.concatenate(pieces, axis=1)
+    return matrix

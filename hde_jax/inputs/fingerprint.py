@@ -44,6 +44,13 @@ def mutation_functions(algorithm: Algorithm) -> list[Any]:
     return list(filter(callable, jax.tree.leaves(settings, is_leaf=callable)))
 
 
+def code_version(algorithm: Algorithm) -> str:
+    """A hash of the user's code in an algorithm and of what it reads, which is compiled in."""
+    own_classes = [kind for kind in type(algorithm).__mro__ if not _is_library(kind)]
+    code = mutation_functions(algorithm) + own_classes
+    return digest(code) if code else ""
+
+
 def numbers_in(thing: Any) -> list[Any]:
     """The real arrays and numbers in nested containers, whatever their Python or NumPy type."""
     if isinstance(thing, dict | list | tuple):
@@ -70,6 +77,8 @@ def digest(*things: Any) -> str:
 
 def _is_library(thing: Any) -> bool:
     package = (getattr(thing, "__module__", None) or "").partition(".")[0]
+    if package == "__main__":  # which lies among the libraries under pytest or a notebook
+        return False
     location = getattr(sys.modules.get(package), "__file__", None) or ""
     return package in sys.stdlib_module_names or package == "hde_jax" or "-packages" in location
 

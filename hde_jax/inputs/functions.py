@@ -1,4 +1,4 @@
-"""Users' functions: the `Noisy` wrapper, and tracing with helpful errors."""
+"""Users' functions: the `Noisy` wrapper, their arguments, and what they return."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hde_jax.checks import UntraceableError
 from hde_jax.inputs.fingerprint import digest
 from hde_jax.inputs.layout import with_records, without_records
 
@@ -14,7 +15,13 @@ from hde_jax.inputs.layout import with_records, without_records
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Noisy:
-    """Marks a traceable objective `fn(x, key, *args)` that needs a fresh key per evaluation."""
+    """Marks a traceable objective `fn(x, key, *args)` that needs a fresh key per evaluation.
+
+    ```python
+    noisy = hde.Noisy(lambda x, key: jnp.sum(x**2) + 0.1 * jax.random.normal(key))
+    result = hde.minimize(noisy, [(-1, 1)] * 2, algorithm="dhde", max_evals=600)
+    ```
+    """
 
     fn: Callable[..., Any]
 
@@ -57,7 +64,7 @@ def _check_integers_fit(array: Any) -> None:
     if dtype != array.dtype and (array.astype(dtype) != array).any():
         raise ValueError(
             f"args hold integers from {array.min()} to {array.max()}, which would wrap round in "
-            f"{dtype}. Call jax.config.update('jax_enable_x64', True) first, or rescale them."
+            f'{dtype}. Pass dtype="float64", turn on jax_enable_x64, or rescale them.'
         )
 
 
@@ -93,7 +100,7 @@ _UNTRACEABLE = (
 )
 
 
-def _is_tracing_error(error: BaseException | None) -> bool:
+def is_tracing_error(error: BaseException | None) -> bool:
     if error is None:
         return False
     writes_in_place = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
@@ -103,7 +110,19 @@ def _is_tracing_error(error: BaseException | None) -> bool:
         isinstance(error, _UNTRACEABLE)
         or writes_in_place
         or slices_by_arg
-        or _is_tracing_error(cause)
+        or is_tracing_error(cause)
+    )
+
+
+def untraceable(role: str, fn: Callable[..., Any], cause: Exception) -> UntraceableError:
+    name = getattr(fn, "__name__", "")
+    wrapped = name if name.isidentifier() else "fun"
+    wrapped += ", noisy=True" if isinstance(fn, Noisy) else ""
+    return UntraceableError(
+        f"The {role} cannot be traced by JAX ({type(cause).__name__}): it uses NumPy, `if` or the "
+        f"like on x. Pass hde_jax.External({wrapped}) in its place to run it in Python, or write "
+        "it with jax.numpy and jnp.where.",
+        role,
     )
 
 
@@ -111,15 +130,9 @@ def call_traced(role: str, fn: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return fn(*arguments)
     except Exception as error:
-        if not _is_tracing_error(error):
+        if not is_tracing_error(error):
             raise
-        name = getattr(fn, "__name__", "")
-        raise TypeError(
-            f"The {role} cannot be traced by JAX: it uses NumPy, `if` or the like on x or args. "
-            f"Pass hde_jax.External({name if name.isidentifier() else 'fun'}) in its place to run "
-            "it in Python, or write it with jax.numpy and jnp.where. Numbers in args are traced "
-            "too: bind a size or an index with a closure or functools.partial."
-        ) from error
+        raise untraceable(role, fn, error) from error
 
 
 def real_values(role: str, returned: Any, xp: Any, size: int | None = 1) -> Any:

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hde_jax.checks import is_traced
+from hde_jax.inputs.leaves import Constant, LeafKind, Options
+
+PyTree: TypeAlias = Any  # arrays or numbers, alone or in nested containers
 
 
 def array_module(*trees: Any) -> Any:
@@ -78,19 +82,29 @@ def real_array(name: str, value: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """For each leaf of the structure: the shape of its coordinates, its path and its kind."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     paths: tuple[str, ...]
+    kinds: tuple[LeafKind, ...]
     is_reordered: bool = dataclasses.field(default=False, compare=False)
 
     @classmethod
-    def of(cls, lower: Any, upper: Any) -> "Layout":
-        entries, structure = jax.tree.flatten_with_path(with_records(lower), is_leaf=is_numbers)
+    def of(
+        cls,
+        template: PyTree,
+        lower: Sequence[Any],
+        upper: Sequence[Any],
+        kinds: Sequence[LeafKind],
+        as_records: bool = False,
+    ) -> "Layout":
+        """With the structure of `template`, in which plain dataclasses count if `as_records`."""
+        tree = with_records(template) if as_records else template
+        entries, structure = jax.tree.flatten_with_path(tree, is_leaf=is_numbers)
         paths = tuple(jax.tree_util.keystr(path).replace(".fields", "") for path, _ in entries)
-        bare = cls(structure, (), paths)
         shapes = []
-        sides = bare.leaves("lower", lower), bare.leaves("upper", upper)
-        for path, low, high in zip(paths, *sides, strict=True):
+        for path, low, high in zip(paths, lower, upper, strict=True):
             try:
                 shapes.append(np.broadcast_shapes(low.shape, high.shape))
             except ValueError:
@@ -98,7 +112,13 @@ class Layout:
                     f"bounds for x{path}: lower has shape {low.shape} and upper {high.shape}. "
                     "Give both the same shape."
                 ) from None
-        return cls(structure, tuple(shapes), paths, _has_unsorted_keys(lower))
+        return cls(
+            structure=structure,
+            shapes=tuple(shapes),
+            paths=paths,
+            kinds=tuple(kinds),
+            is_reordered=_has_unsorted_keys(template),
+        )
 
     @property
     def dim(self) -> int:
@@ -106,7 +126,20 @@ class Layout:
 
     @property
     def is_vector(self) -> bool:
-        return self.paths == ("",) and len(self.shapes[0]) == 1
+        return self.paths == ("",) and len(self.shapes[0]) == 1 and self.kinds == (None,)
+
+    @property
+    def choices(self) -> list[tuple[slice, Options]]:
+        """Each `Choice`, and where its coordinates are."""
+        pairs = zip(self.spans(), self.kinds, strict=True)
+        return [(span, kind) for span, kind in pairs if isinstance(kind, Options)]
+
+    def spans(self) -> Iterator[slice]:
+        """Where each leaf's coordinates are."""
+        start = 0
+        for size in map(math.prod, self.shapes):
+            yield slice(start, start + size)
+            start += size
 
     def check_flat_order(self, name: str, remedy: str) -> None:
         """For an argument that lists the coordinates by position."""
@@ -125,50 +158,64 @@ class Layout:
             index -= math.prod(shape)
         raise IndexError(index)
 
-    def leaves(self, name: str, tree: Any) -> list[Any]:
-        try:
-            leaves = self.structure.flatten_up_to(with_records(tree))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name}={tree!r} does not match the bounds. Give it their structure: "
-                f"{self.structure}."
-            ) from None
-        return [real_array(name, leaf) for leaf in leaves]
-
-    def flatten(self, name: str, tree: Any) -> Any:
-        """One vector [D] from a tree whose leaves broadcast to this layout's."""
-        leaves = self.leaves(name, tree)
+    def join(self, name: str, leaves: Sequence[Any]) -> Any:
+        """One vector [D] from arrays that broadcast to the leaves' shapes."""
         xp = array_module(leaves)
         try:
             full = [xp.broadcast_to(a, shape) for a, shape in zip(leaves, self.shapes, strict=True)]
         except ValueError:
             raise self._shape_error(name, leaves) from None
-        return xp.concatenate([leaf.reshape(-1) for leaf in full])
+        return xp.concatenate([leaf.reshape(-1) for leaf in full] or [np.zeros(0)])
 
-    def flatten_points(self, name: str, tree: Any) -> Any:
+    def flatten(self, name: str, tree: PyTree) -> Any:
+        """One vector [D] from a tree of numbers that broadcast to the leaves' shapes."""
+        pairs = zip(self._leaves(name, tree), self.kinds, strict=True)
+        leaves = [real_array(name, 0 if isinstance(k, Constant) else leaf) for leaf, k in pairs]
+        return self.join(name, leaves)
+
+    def flatten_points(self, name: str, tree: PyTree) -> Any:
         """[n, D] from one point, or from several that are stacked along a leading axis."""
-        leaves = self.leaves(name, tree)
+        leaves, shapes = [], []
+        given = self._leaves(name, tree)
+        for leaf, shape, path, kind in zip(given, self.shapes, self.paths, self.kinds, strict=True):
+            if isinstance(kind, Options):
+                leaf = kind.coordinates(name + path, leaf)
+            if not isinstance(kind, Constant):
+                leaves.append(real_array(name, leaf))
+                shapes.append(shape)
         if self.shapes == ((1,),) and leaves[0].ndim == 0:
             leaves = [leaves[0][None]]
-        leading = leaves[0].shape[: max(0, leaves[0].ndim - len(self.shapes[0]))]
-        expected = [leading + shape for shape in self.shapes]
+        leading = leaves[0].shape[: max(0, leaves[0].ndim - len(shapes[0]))]
+        expected = [leading + shape for shape in shapes]
         if len(leading) > 1 or 0 in leading or [leaf.shape for leaf in leaves] != expected:
             raise self._shape_error(name, leaves)
         columns = [leaf.reshape(math.prod(leading), -1) for leaf in leaves]
         return array_module(leaves).concatenate(columns, axis=1)
 
-    def unflatten(self, points: Any) -> Any:
-        """The user's structure from [..., D]; leading axes stay in front."""
+    def unflatten(self, points: Any) -> PyTree:
+        """The user's structure from decoded points [..., D]; leading axes stay in front."""
         if self.is_vector:
             return points
-        leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(points[..., start:stop].reshape(points.shape[:-1] + shape))
-            start = stop
+        leaves = []
+        for span, shape, kind in zip(self.spans(), self.shapes, self.kinds, strict=True):
+            coordinates = points[..., span].reshape(points.shape[:-1] + shape)
+            leaves.append(coordinates if kind is None else kind.value(coordinates))
         return without_records(self.structure.unflatten(leaves))
 
-    def _shape_error(self, name: str, leaves: list[Any]) -> ValueError:
+    def _leaves(self, name: str, tree: PyTree) -> list[Any]:
+        try:
+            if not self.choices:
+                return list(self.structure.flatten_up_to(with_records(tree)))
+            # An option may be a dataclass, and a list of bounds takes any sequence.
+            is_row = isinstance(tree, tuple | np.ndarray) and self.paths != ("",)
+            return list(self.structure.flatten_up_to(list(tree) if is_row else tree))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name}={tree!r} does not match the bounds. Give it their structure: "
+                f"{self.structure}."
+            ) from None
+
+    def _shape_error(self, name: str, leaves: Sequence[Any]) -> ValueError:
         found = ", ".join(str(leaf.shape) for leaf in leaves)
         wanted = ", ".join(map(str, self.shapes))
         return ValueError(f"{name} has shape {found}. Match the bounds, which have shape {wanted}.")

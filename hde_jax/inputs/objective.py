@@ -12,19 +12,21 @@ from jax.sharding import Mesh, PartitionSpec
 
 from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.inputs.constraints import Constraint, summarise
-from hde_jax.inputs.functions import Noisy, call_traced, real_values, thaw
 from hde_jax.inputs.layout import Layout
-from hde_jax.operators.randomness import as_key
+from hde_jax.inputs.tracing.computation import Traced, with_jacobian
+from hde_jax.inputs.tracing.users import point_and_key
 from hde_jax.xla.unfusing import unfused
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`fun` and `args` are frozen trees. With a `mesh`, each batch is spread over its devices."""
+    """A pytree of all the data that the functions read, whose static part is what they compute.
 
-    fun: Any
-    args: Any
+    With a `mesh`, each batch is spread over its devices.
+    """
+
+    fun: Traced
     constraints: tuple[Constraint, ...]
     layout: Layout = dataclasses.field(metadata={"static": True})
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -42,19 +44,27 @@ class Objective:
         """With gradients and Jacobians too, with respect to the flat, decoded points."""
         return self._spread(_differentiated, points, keys)
 
+    def with_rules_compared(self, dtype: Any) -> "Objective":
+        """The same objective, ready for a program that differentiates it."""
+        point, key = point_and_key(self.layout.dim, dtype)
+        constraints = tuple(
+            c if c.fun is None else c._replace(fun=c.fun.with_rules_compared(point))
+            for c in self.constraints
+        )
+        fun = self.fun.with_rules_compared(point, key)
+        return dataclasses.replace(self, fun=fun, constraints=constraints)
+
     def is_differentiable(self, dtype: Any) -> bool:
         try:
-            _differentiate_point.trace(self._essentials(), *self._abstract_inputs(dtype))
+            _differentiate_point.trace(self._essentials(), *point_and_key(self.layout.dim, dtype))
         except Exception:  # each primitive without a rule fails in a way of its own
             return False
         return True
 
     def trace(self, dtype: Any) -> Any:
-        """The jaxpr of one evaluation. Faults in the user's functions show here."""
-        return _evaluate_point.trace(self._essentials(), *self._abstract_inputs(dtype)).jaxpr
-
-    def _abstract_inputs(self, dtype: Any) -> tuple[Any, Any]:
-        return jax.ShapeDtypeStruct((self.layout.dim,), dtype), jax.ShapeDtypeStruct((2,), "uint32")
+        """The jaxpr of one evaluation."""
+        inputs = point_and_key(self.layout.dim, dtype)
+        return _evaluate_point.trace(self._essentials(), *inputs).jaxpr
 
     def _spread(self, evaluate: "_PointEvaluator", points: Array, keys: Array) -> Evaluation:
         if self.mesh is None:
@@ -97,17 +107,9 @@ def _differentiated(objective: Objective, point: Array, key: Array) -> Evaluatio
     return _differentiate_point(objective, point, key)
 
 
-@jax.jit  # so that the user's function is traced once, however many places call it
-def _value(objective: Objective, point: Array, key: Array) -> Array:
-    fun, x = thaw(objective.fun), objective.layout.unflatten(point)
-    noise = (as_key(key),) if isinstance(fun, Noisy) else ()
-    returned = call_traced("objective", fun, x, *noise, *thaw(objective.args))
-    return real_values("objective", returned, jnp).reshape(()).astype(point.dtype)
-
-
-@jax.jit
+@jax.jit  # so that a program holds the function once, however many places call it
 def _evaluate_point(objective: Objective, point: Array, key: Array) -> Evaluation:
-    value = _value(objective, point, key)
+    value = objective.fun(point, key)
     if not objective.constraints:
         return Evaluation(values=value)
     each = [constraint.values_at(objective.layout, point) for constraint in objective.constraints]
@@ -118,11 +120,11 @@ def _evaluate_point(objective: Objective, point: Array, key: Array) -> Evaluatio
 @jax.jit
 def _differentiate_point(objective: Objective, point: Array, key: Array) -> Evaluation:
     # Each function is differentiated alone, so that one's NaN does not spread to the others.
-    gradient, value = _with_jacobian(lambda x: _value(objective, x, key), point)
+    gradient, value = with_jacobian(lambda x: objective.fun(x, key), point)
     if not objective.constraints:
         return Evaluation(values=value, gradients=gradient)
     pairs = [
-        _with_jacobian(partial(constraint.values_at, objective.layout), point)
+        with_jacobian(partial(constraint.values_at, objective.layout), point)
         for constraint in objective.constraints
     ]
     violation, values = summarise(objective.constraints, [values for _, values in pairs], jnp)
@@ -133,14 +135,3 @@ def _differentiate_point(objective: Objective, point: Array, key: Array) -> Eval
         gradients=gradient,
         jacobians=jnp.concatenate([jacobian for jacobian, _ in pairs]),
     )
-
-
-def _with_jacobian(fn: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    def twice(x: Array) -> tuple[Array, Array]:
-        values = fn(x)
-        return values, values
-
-    try:
-        return jax.jacrev(twice, has_aux=True)(point)
-    except (ValueError, NotImplementedError):  # a while_loop, for one, has only forward mode
-        return jax.jacfwd(twice, has_aux=True)(point)

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from hde_jax import checks
+from hde_jax.inputs.bounds import Box
 from hde_jax.inputs.external import External
-from hde_jax.inputs.space import Box
 from hde_jax.scipy_adapter.evaluation import on_one_point, on_rows
 
 

@@ -103,6 +103,7 @@ def differential_evolution(
             constraints=[arguments.for_engine(c, vectorized, jit) for c in listed],
             equality_tolerance=EQUALITY_TOLERANCE,
             keep_population=True,
+            python_fallback=False,
         )
     job = _with_scipys_rules(job)
     search = Search(

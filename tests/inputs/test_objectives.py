@@ -79,33 +79,6 @@ def test_other_returns_are_shown_in_the_error(wrap, fun, shown):
         hde.minimize(wrap(fun), SQUARE, algorithm=SMALL)
 
 
-def writes_to_x(x):
-    x[0] = 0
-    return x.sum()
-
-
-def fills_an_array(x):
-    filled = np.zeros(1)
-    filled[0] = x[0]
-    return filled
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: np.sin(x).sum(),
-        lambda x: 1 if x[0] > 0 else 2,
-        lambda x: float(x[0]),
-        writes_to_x,
-        fills_an_array,
-    ],
-)
-def test_untraceable_objective_points_to_external(fun, compilations):
-    with pytest.raises(TypeError, match=r"hde_jax\.External\("):
-        hde.minimize(fun, SQUARE)
-    assert not compilations
-
-
 def test_offset_and_scale_do_not_move_the_minimum():
     def affine(x, scale, offset):
         return scale * jnp.sum((x - 1.5) ** 2) + offset
