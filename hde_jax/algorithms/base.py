@@ -68,6 +68,16 @@ def select(
     """Replaces each parent whose trial is not worse or, if `strict`, better.
 
     It returns the new state, and an outcome with the masks `won` and `lost` for the batch.
+
+    ```python
+    class StrictDE(hde.DE):
+        def tell(self, state, turn, trials, notes, fitness):
+            state, outcome = hde.algorithms.select(state, turn, trials, fitness, strict=True)
+            return state
+
+
+    hde.minimize(lambda x: jnp.sum(x**2), [(-1, 1)] * 2, algorithm=StrictDE(), max_evals=300)
+    ```
     """
     accepted = turn.active & (better if strict else not_worse)(fitness, turn.take(state.fitness))
     best = state.best

@@ -15,11 +15,27 @@ from hde_jax.xla.barriers import computed_once
 
 
 class DEGL(Algorithm[Array]):
-    """DEGL with self-adaptive weight (Das et al. 2009).
+    """DEGL: DE with a global and a local neighbourhood, mixed by a self-adaptive weight.
 
-    The mutant is `w g + (1 - w) L`. Both are current-to-best/1 mutants: `g` within the whole
-    population, `L` within a ring neighbourhood of about a tenth of it. Each member's weight `w`
-    is mutated like `g` and survives only with the trial.
+    Members stand on a ring, and a neighbourhood is about a tenth of it. For member x, a and b are
+    random members, p and q are random neighbours, and `near` is the fittest neighbour:
+
+    ```text
+    g = x + F (best - x) + F (a - b)
+    L = x + F (near - x) + F (p - q)
+    w = w_x + F (w_best - w_x) + F (w_a - w_b), clipped to [0.05, 0.95]
+    v = w g + (1 - w) L
+    ```
+
+    Crossover is binomial. The new weight survives only with the trial.
+
+    S. Das, A. Abraham, U. K. Chakraborty and A. Konar, "Differential evolution using a
+    neighborhood-based mutation operator", IEEE Transactions on Evolutionary Computation 13(3),
+    526-553, 2009.
+
+    ```python
+    algorithm = hde.DEGL(F=0.8, CR=0.9)
+    ```
 
     Args:
         F: Scale factor, from 0 to 2.

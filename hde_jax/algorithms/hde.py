@@ -22,7 +22,26 @@ class SchemeMemory(NamedTuple):
 
 
 class HDE(Algorithm[SchemeMemory]):
-    """Heterogeneous DE (Wang et al. 2014): each member follows its own scheme from a pool.
+    """Heterogeneous DE: each member follows its own scheme, drawn uniformly from a pool.
+
+    The paper's pool has three schemes, each with binomial crossover. With distinct random members
+    a, b and c, their mutants are:
+
+    ```text
+    rand1  v = a + F (b - c)
+    best1  v = best + F (b - c)
+    bor1   v = a + F (b - c), where a is the fittest of the three
+    ```
+
+    A trial replaces its parent unless it is worse.
+
+    H. Wang, W. Wang, Z. Cui, H. Sun and S. Rahnamayan, "Heterogeneous differential evolution for
+    numerical optimization", The Scientific World Journal, 2014, doi:10.1155/2014/318063.
+
+    ```python
+    algorithm = hde.HDE("dynamic", pool=["rand1bin", "best2exp"], patience=3)
+    result = hde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, algorithm=algorithm)
+    ```
 
     Args:
         model: `"static"` (sHDE) keeps the schemes drawn at the start. `"dynamic"` (dHDE) gives a
@@ -43,7 +62,8 @@ class HDE(Algorithm[SchemeMemory]):
 
     def init(self, state: SearchState[SchemeMemory], turn: Turn) -> SearchState[SchemeMemory]:
         scheme_ids = turn.random.integers("scheme", len(self.pool))  # line 1
-        return state._replace(memory=SchemeMemory(scheme_ids, jnp.zeros_like(scheme_ids)))
+        memory = SchemeMemory(scheme_ids=scheme_ids, failures=jnp.zeros_like(scheme_ids))
+        return state._replace(memory=memory)
 
     def ask(self, state: SearchState[SchemeMemory], turn: Turn) -> tuple[Array, None]:
         scheme_ids = turn.take(state.memory.scheme_ids)
@@ -65,7 +85,9 @@ class HDE(Algorithm[SchemeMemory]):
         failures = jnp.where(outcome.lost, failures + 1, 0)
         redraw = failures.astype(turn.dtype) >= self.patience  # lines 20-22
         other = index_other_than(turn.random, "scheme", len(self.pool), [scheme_ids])
-        memory = SchemeMemory(jnp.where(redraw, other, scheme_ids), jnp.where(redraw, 0, failures))
+        memory = SchemeMemory(
+            scheme_ids=jnp.where(redraw, other, scheme_ids), failures=jnp.where(redraw, 0, failures)
+        )
         return state._replace(memory=turn.put(state.memory, memory, turn.active))
 
     def scheme_ids(self, state: SearchState[SchemeMemory]) -> Array:

@@ -6,16 +6,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.lshade import LSHADE, SLOTS, SuccessHistory, draw_from_slots
-from hde_jax.algorithms.pbest import Controls, elite_count
+from hde_jax.algorithms.pbest import TrialControls, elite_count
 from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.sampling import index_other_than
 
 
 class JSO(LSHADE):
-    """jSO (Brest et al. 2017): L-SHADE that holds CR high and F low early in the run.
+    """jSO: `LSHADE` with schedules that hold CR high and F low early in the run.
 
-    The population shrinks from `population_size` (default 25 sqrt(D) ln D, at least 18) to 4.
-    Deferred updating only.
+    With t the share of the budget that is spent, `pbest` is among the fittest 0.25 (1 - t / 2):
+
+    ```text
+    v = x + c F (pbest - x) + F (a - b)
+    c = 0.7 until t = 0.2, then 0.8 until t = 0.4, then 1.2
+    CR >= 0.7 until t = 0.25, then CR >= 0.6 until t = 0.5;  F <= 0.7 until t = 0.6
+    ```
+
+    The means start at 0.3 for F and 0.8 for CR, one pair always reads 0.9, and an update averages
+    the old and the new. The population shrinks from `population_size` (by default 25 sqrt(D) ln D,
+    at least 18) to 4. The distributions of F and CR are approximate, as in `NSDE`. Only deferred
+    updating is supported.
+
+    J. Brest, M. S. Maucec and B. Boskovic, "Single objective real-parameter optimization: algorithm
+    jSO", IEEE Congress on Evolutionary Computation, 1311-1318, 2017, doi:10.1109/CEC.2017.7969456.
+
+    ```python
+    algorithm = hde.JSO()
+    ```
     """
 
     archive_rate = 1.0
@@ -24,9 +41,10 @@ class JSO(LSHADE):
         return max(18, round(25 * math.sqrt(dim) * math.log(dim)))
 
     def initial_means(self, turn: Turn) -> SuccessHistory:
-        return SuccessHistory(jnp.array([[0.3, 0.8]] * SLOTS, turn.dtype), jnp.int32(0))
+        means = jnp.array([[0.3, 0.8]] * SLOTS, turn.dtype)
+        return SuccessHistory(means=means, next_slot=jnp.int32(0))
 
-    def draw_controls(self, means: SuccessHistory, size: Array, turn: Turn) -> Controls:
+    def draw_controls(self, means: SuccessHistory, size: Array, turn: Turn) -> TrialControls:
         t = turn.progress
         F, CR = draw_from_slots(means.means.at[-1].set(0.9), turn)
         CR = jnp.maximum(CR, jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0)))
@@ -37,7 +55,8 @@ class JSO(LSHADE):
             index_other_than(turn.random, "pbest", elite, [turn.members]),
             turn.random.integers("pbest", elite),
         )
-        return Controls(F, CR, pbest, F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2)))
+        pbest_F = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
+        return TrialControls(F=F, CR=CR, pbest=pbest, pbest_F=pbest_F)
 
     def blend(self, old: Array, new: Array) -> Array:
         return (old + new) / 2

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.base import SearchState
-from hde_jax.algorithms.pbest import ArchiveMemory, Controls, PBestAlgorithm, elite_count
+from hde_jax.algorithms.pbest import ArchiveMemory, PBestAlgorithm, TrialControls, elite_count
 from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.adaptation import draw_crossover_rate, draw_scale_factor, lehmer_mean
 from hde_jax.trees import choose
@@ -21,11 +21,29 @@ class SuccessHistory(NamedTuple):
     next_slot: Array
 
 
-class LSHADE(PBestAlgorithm):
-    """L-SHADE (Tanabe and Fukunaga 2014, corrected release).
+class LSHADE(PBestAlgorithm[SuccessHistory]):
+    """L-SHADE: `JADE` with five remembered pairs of means, and a population that shrinks.
 
-    Current-to-pbest/1/bin with p = 0.11, five remembered means of F and CR, and a population that
-    shrinks linearly from `population_size` (default 18 D) to 4. Deferred updating only.
+    Each trial draws F and CR around a random pair, and takes `pbest` from the fittest 11%. After a
+    generation, the successful trials overwrite the oldest pair, weighted by their improvements w.
+    With t the share of the budget that is spent:
+
+    ```text
+    v = x + F (pbest - x) + F (a - b)
+    mean_F = sum(w F^2) / sum(w F), and likewise mean_CR
+    size = round(population_size + (4 - population_size) t)
+    ```
+
+    The default `population_size` is 18 D, and the archive holds 1.4 times the current size, as in
+    the authors' corrected release. The distributions of F and CR are approximate, as in `NSDE`.
+    Only deferred updating is supported.
+
+    R. Tanabe and A. S. Fukunaga, "Improving the search performance of SHADE using linear population
+    size reduction", IEEE Congress on Evolutionary Computation, 2014, doi:10.1109/CEC.2014.6900380.
+
+    ```python
+    algorithm = hde.LSHADE(population_size=180)
+    ```
     """
 
     archive_rate = 1.4
@@ -34,23 +52,25 @@ class LSHADE(PBestAlgorithm):
     def default_population(self, dim: int) -> int:
         return 18 * dim
 
-    def next_size(self, state: SearchState[ArchiveMemory], turn: Turn) -> Array:
+    def next_size(self, state: SearchState[ArchiveMemory[SuccessHistory]], turn: Turn) -> Array:
         first = state.population.shape[0]
         planned = jnp.round(first + (_FINAL_SIZE - first) * turn.progress).astype(jnp.int32)
         return jnp.minimum(planned, state.size)
 
     def initial_means(self, turn: Turn) -> SuccessHistory:
-        return SuccessHistory(jnp.full((SLOTS, 2), 0.5, turn.dtype), jnp.int32(0))
+        return SuccessHistory(means=jnp.full((SLOTS, 2), 0.5, turn.dtype), next_slot=jnp.int32(0))
 
-    def draw_controls(self, means: SuccessHistory, size: Array, turn: Turn) -> Controls:
+    def draw_controls(self, means: SuccessHistory, size: Array, turn: Turn) -> TrialControls:
         F, CR = draw_from_slots(means.means, turn)
-        return Controls(F, CR, turn.random.integers("pbest", elite_count(0.11, size)), pbest_F=F)
+        pbest = turn.random.integers("pbest", elite_count(0.11, size))
+        return TrialControls(F=F, CR=CR, pbest=pbest, pbest_F=F)
 
-    def learn(self, means: SuccessHistory, controls: Controls, gain: Array) -> SuccessHistory:
+    def learn(self, means: SuccessHistory, controls: TrialControls, gain: Array) -> SuccessHistory:
         successful = jnp.stack([lehmer_mean(controls.F, gain), lehmer_mean(controls.CR, gain)])
         slot = means.next_slot
         written = means.means.at[slot].set(self.blend(means.means[slot], successful))
-        return choose(gain.max() > 0, SuccessHistory(written, (slot + 1) % SLOTS), means)
+        learnt = SuccessHistory(means=written, next_slot=(slot + 1) % SLOTS)
+        return choose(gain.max() > 0, learnt, means)
 
     def blend(self, old: Array, new: Array) -> Array:
         return new

@@ -16,10 +16,23 @@ _CAUCHY_RATE = 0.9
 
 
 class MDE(Algorithm[Array]):
-    """MDE (Ali and Pant 2011): rand/1/bin in which a stuck member tries a Cauchy step.
+    """MDE: rand/1/bin in which a stuck member tries a Cauchy step from the fittest one.
 
-    After 5 failures in a row, and until it succeeds, a member's trial takes each coordinate from
-    `best + Cauchy(0, 0.1)` with probability 0.9. These three numbers are assumptions.
+    After 5 failures in a row, and until it succeeds, member x gets this trial u:
+
+    ```text
+    u[j] = best[j] + Cauchy(0, 0.1) with probability 0.9, and otherwise x[j]
+    ```
+
+    These three numbers are assumptions. The Cauchy distribution is approximate: a polynomial that
+    is right to five digits, computed in single precision.
+
+    M. Ali and M. Pant, "Improving the performance of differential evolution algorithm using Cauchy
+    mutation", Soft Computing 15(5), 991-1007, 2011.
+
+    ```python
+    algorithm = hde.MDE(F=0.5, CR=0.9)
+    ```
 
     Args:
         F: Scale factor, from 0 to 2.

@@ -10,10 +10,23 @@ from hde_jax.operators.randomness import cauchy, normal
 
 
 class NSDE(Algorithm[None]):
-    """NSDE (Yang, Yao and He 2008): rand/1/bin with a random scale factor for each trial.
+    """NSDE: rand/1/bin with a random scale factor for each trial.
 
-    F is Normal(0.5, 0.5) or Cauchy(0, 1), with equal probability. CR is uniform on (0, 1), which
-    is an assumption: the description comes from secondary sources.
+    ```text
+    F ~ Normal(0.5, 0.5) or Cauchy(0, 1), with equal probability
+    CR ~ Uniform(0, 1)    v = a + F (b - c)
+    ```
+
+    The description comes from secondary sources, and the rule for CR is an assumption. Both
+    distributions of F are approximate: the normal has single precision and ends at 5.4 standard
+    deviations, and the Cauchy is right to five digits.
+
+    Z. Yang, X. Yao and J. He, "Making a difference to differential evolution", in Advances in
+    Metaheuristics for Hard Optimization, 397-414, Springer, 2008.
+
+    ```python
+    algorithm = hde.NSDE(population_size=100)
+    ```
     """
 
     def ask(self, state: SearchState[None], turn: Turn) -> tuple[Array, None]:

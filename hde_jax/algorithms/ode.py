@@ -24,10 +24,23 @@ class Jump(NamedTuple):
 
 
 class ODE(Algorithm[Jump]):
-    """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to opposite points.
+    """ODE: rand/1/bin with jumps to opposite points.
 
-    A jump mirrors the population within its own extent and keeps the best of both sets. The
-    first one follows initialisation and mirrors within the box. All these evaluations count.
+    A jump evaluates each member's opposite, and keeps the better half of members and opposites:
+
+    ```text
+    opposite = low + high - x
+    ```
+
+    Here `low` and `high` are each coordinate's extremes in the population. The first jump follows
+    initialisation, and takes them from the box. All these evaluations count towards the budget.
+
+    S. Rahnamayan, H. R. Tizhoosh and M. M. A. Salama, "Opposition-based differential evolution",
+    IEEE Transactions on Evolutionary Computation 12(1), 64-79, 2008.
+
+    ```python
+    algorithm = hde.ODE(jump_rate=0.3)
+    ```
 
     Args:
         F: Scale factor, from 0 to 2.
@@ -45,7 +58,8 @@ class ODE(Algorithm[Jump]):
 
     def init(self, state: SearchState[Jump], turn: Turn) -> SearchState[Jump]:
         box = jnp.stack([turn.lower, turn.upper])
-        return state._replace(memory=Jump(jnp.bool(False), box, state.fitness))
+        jump = Jump(under_way=jnp.bool(False), extent=box, fitness=state.fitness)
+        return state._replace(memory=jump)
 
     def ask(self, state: SearchState[Jump], turn: Turn) -> tuple[Array, None]:
         trials = self.cross(state, turn, *vary_by("rand1bin", state, turn, self.F, self.CR))
@@ -64,16 +78,19 @@ class ODE(Algorithm[Jump]):
     def finish(self, state: SearchState[Jump], turn: Turn) -> SearchState[Jump]:
         jump, running = state.memory, turn.evaluated > 0
         population, fitness, best = update_if(
-            running & jump.under_way, lambda: _best_of_both(state), state[:3]
+            running & jump.under_way,
+            lambda: _best_of_both(state),
+            (state.population, state.fitness, state.best),
         )
         lucky = turn.random.shared().uniform("jump", turn.dtype) < self.jump_rate
         jumps_again = running & (turn.generation > 0) & ~jump.under_way & lucky
         extent = update_if(
             jumps_again, lambda: jnp.stack([population.min(0), population.max(0)]), jump.extent
         )
-        under_way = jumps_again | (turn.generation == 0)
-        unseen = jump.fitness.worst_unless(jnp.bool(False))
-        return SearchState(population, fitness, best, state.size, Jump(under_way, extent, unseen))
+        under_way = jnp.where(running, jumps_again | (turn.generation == 0), jump.under_way)
+        unseen = jax.tree.map(lambda field: jnp.full_like(field, jnp.inf), jump.fitness)
+        jump = Jump(under_way=under_way, extent=extent, fitness=unseen)
+        return state._replace(population=population, fitness=fitness, best=best, memory=jump)
 
 
 def _mirrored(points: Array, extent: Array) -> Array:

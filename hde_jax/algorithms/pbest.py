@@ -4,7 +4,7 @@ The population is kept sorted, so the p-best members are its first rows and shri
 the worst.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,45 +18,53 @@ from hde_jax.operators.selection import Fitness, improvement, ranking
 from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows, set_rows
 
+Means = TypeVar("Means")
 
-class ArchiveMemory(NamedTuple):
+
+class ArchiveMemory(NamedTuple, Generic[Means]):
     archive: Array
     archived: Array  # rows of the archive in use
-    means: Any  # what F and CR are drawn around
+    means: Means  # what F and CR are drawn around
 
 
-class Controls(NamedTuple):
+class TrialControls(NamedTuple):
     F: Array
     CR: Array
     pbest: Array
     pbest_F: Array
 
 
-class PBestAlgorithm(Algorithm[ArchiveMemory]):
+class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
     """A subclass says how the controls are drawn and how their means are learnt."""
 
     updating_orders = ("deferred",)  # the means are learnt from whole generations
     archive_rate: ClassVar[float] = 1.0
     strict_selection: ClassVar[bool] = False
 
-    def initial_means(self, turn: Turn) -> Any:
+    def initial_means(self, turn: Turn) -> Means:
         raise NotImplementedError
 
-    def draw_controls(self, means: Any, size: Array, turn: Turn) -> Controls:
+    def draw_controls(self, means: Means, size: Array, turn: Turn) -> TrialControls:
         raise NotImplementedError
 
-    def learn(self, means: Any, controls: Controls, gain: Array) -> Any:
+    def learn(self, means: Means, controls: TrialControls, gain: Array) -> Means:
         """New means, given each trial's improvement on its parent (0 for none)."""
         raise NotImplementedError
 
-    def next_size(self, state: SearchState[ArchiveMemory], turn: Turn) -> Array:
+    def next_size(self, state: SearchState[ArchiveMemory[Means]], turn: Turn) -> Array:
         return state.size
 
-    def init(self, state: SearchState[ArchiveMemory], turn: Turn) -> SearchState[ArchiveMemory]:
+    def init(
+        self, state: SearchState[ArchiveMemory[Means]], turn: Turn
+    ) -> SearchState[ArchiveMemory[Means]]:
         archive = jnp.zeros((round(self.archive_rate * turn.width), turn.dim), turn.dtype)
-        return state._replace(memory=ArchiveMemory(archive, jnp.int32(0), self.initial_means(turn)))
+        means = self.initial_means(turn)
+        memory = ArchiveMemory(archive=archive, archived=jnp.int32(0), means=means)
+        return state._replace(memory=memory)
 
-    def ask(self, state: SearchState[ArchiveMemory], turn: Turn) -> tuple[Array, Controls]:
+    def ask(
+        self, state: SearchState[ArchiveMemory[Means]], turn: Turn
+    ) -> tuple[Array, TrialControls]:
         archive, archived, means = state.memory
         controls = self.draw_controls(means, state.size, turn)
         a = index_other_than(turn.random, "a", state.size, [turn.members])
@@ -75,12 +83,12 @@ class PBestAlgorithm(Algorithm[ArchiveMemory]):
 
     def tell(
         self,
-        state: SearchState[ArchiveMemory],
+        state: SearchState[ArchiveMemory[Means]],
         turn: Turn,
         trials: Array,
-        notes: Controls,
+        notes: TrialControls,
         fitness: Fitness,
-    ) -> SearchState[ArchiveMemory]:
+    ) -> SearchState[ArchiveMemory[Means]]:
         archive, archived, means = state.memory
         gain = improvement(turn.take(state.fitness), fitness)
         parents = self.parents(state, turn)
@@ -91,11 +99,15 @@ class PBestAlgorithm(Algorithm[ArchiveMemory]):
         free_slot = archived + jnp.cumsum(gain > 0, dtype=jnp.int32) - 1
         slot = jnp.where(free_slot < room, free_slot, turn.random.integers("archive slot", room))
         archive = set_rows(archive, slot, parents, gain > 0)
-        memory = ArchiveMemory(archive, free_slot[-1] + 1, self.learn(means, notes, gain))
+        means = self.learn(means, notes, gain)
+        memory = ArchiveMemory(archive=archive, archived=free_slot[-1] + 1, means=means)
         return state._replace(memory=memory)
 
-    def finish(self, state: SearchState[ArchiveMemory], turn: Turn) -> SearchState[ArchiveMemory]:
-        order = ranking(turn.take(state.fitness))
+    def finish(
+        self, state: SearchState[ArchiveMemory[Means]], turn: Turn
+    ) -> SearchState[ArchiveMemory[Means]]:
+        running = turn.evaluated > 0
+        order = jnp.where(running, ranking(turn.take(state.fitness)), turn.members)
         size = self.next_size(state, turn)
         population, fitness = jax.tree.map(
             lambda array: lax.dynamic_update_slice_in_dim(array, rows(array, order), 0, axis=0),
@@ -103,7 +115,8 @@ class PBestAlgorithm(Algorithm[ArchiveMemory]):
         )
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
         memory = state.memory._replace(archived=archived)
-        state = SearchState(population, fitness, jnp.int32(0), size, memory)
+        best = jnp.where(running, 0, state.best)
+        state = state._replace(population=population, best=best, size=size, memory=memory)
         return state._replace(fitness=fitness.worst_unless(state.in_use))
 
     def _archive_size(self, size: Array) -> Array:

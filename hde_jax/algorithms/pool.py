@@ -48,7 +48,7 @@ MutationFunction = Callable[[Parents], Array]
 Scheme = str | MutationFunction | tuple[MutationFunction, str]
 
 
-def checked_scheme(name: str, scheme: Any) -> Scheme:
+def checked_scheme(name: str, scheme: object) -> Scheme:
     if callable(scheme):
         return scheme
     if isinstance(scheme, tuple | list) and len(scheme) == 2 and callable(scheme[0]):
@@ -56,7 +56,7 @@ def checked_scheme(name: str, scheme: Any) -> Scheme:
     return checks.one_of(name, scheme, STRATEGIES)
 
 
-def _parts(scheme: Scheme) -> tuple[str | MutationFunction, str]:
+def _operators(scheme: Scheme) -> tuple[str | MutationFunction, str]:
     if isinstance(scheme, str):
         return STRATEGIES[scheme]
     return scheme if isinstance(scheme, tuple) else (scheme, "bin")
@@ -65,12 +65,12 @@ def _parts(scheme: Scheme) -> tuple[str | MutationFunction, str]:
 def scheme_name(scheme: Scheme) -> str:
     if isinstance(scheme, str):
         return scheme
-    mutation, crossover = _parts(scheme)
+    mutation, crossover = _operators(scheme)
     return f"{getattr(mutation, '__name__', 'custom')}/{crossover}"
 
 
 def donor_count(pool: Sequence[Scheme]) -> int:
-    mutations = (_parts(scheme)[0] for scheme in pool)
+    mutations = (_operators(scheme)[0] for scheme in pool)
     return max(_DONORS_FOR_USERS if callable(m) else MUTATIONS[m].donor_count for m in mutations)
 
 
@@ -83,9 +83,14 @@ def vary(
     CR: Number,
 ) -> tuple[Array, Array]:
     """Each member's mutant and crossover mask, by the scheme that its ID names."""
-    mutations, crossovers = zip(*map(_parts, pool), strict=True)
+    mutations, crossovers = zip(*map(_operators, pool), strict=True)
     donors = distinct_donors(turn.random, state.population.shape[0], donor_count(pool))
-    roles = Roles(turn.members, jnp.full_like(turn.members, state.best), donors, state.fitness)
+    roles = Roles(
+        current=turn.members,
+        best=jnp.full_like(turn.members, state.best),
+        donors=donors,
+        fitness=state.fitness,
+    )
 
     recipes = [
         (turn.members,) * 3 if callable(m) else MUTATIONS[m].recipe(roles) for m in mutations
@@ -102,7 +107,21 @@ def vary(
 def vary_by(
     scheme: Scheme, state: SearchState[Any], turn: Turn, F: Number, CR: Number
 ) -> tuple[Array, Array]:
-    """Mutants and crossover masks when every member follows the same scheme."""
+    """Mutants and crossover masks when every member follows the same scheme of `DE`.
+
+    F and CR are numbers, or have one entry for each point of the batch.
+
+    ```python
+    class DitheredDE(hde.Algorithm):
+        def ask(self, state, turn):
+            F = 0.5 + 0.5 * turn.random.uniform("F", turn.dtype)
+            mutants, mask = hde.algorithms.vary_by("rand1bin", state, turn, F, 0.9)
+            return self.cross(state, turn, mutants, mask), None
+
+
+    hde.minimize(lambda x: jnp.sum(x**2), [(-1, 1)] * 2, algorithm=DitheredDE(), max_evals=300)
+    ```
+    """
     return vary([scheme], jnp.zeros_like(turn.members), state, turn, F, CR)
 
 
@@ -111,11 +130,18 @@ def _apply(
 ) -> Array:
     population = state.population
 
-    def mutant(index: Array, chosen: Array, key: Array) -> Array:
-        current, best, others = (rows(population, i) for i in (index, state.best, chosen))
-        point = mutation(
-            Parents(current, best, others, jnp.asarray(F), key, index, population, state.fitness[0])
+    def mutant(index: Array, chosen: Array, key: Array, F: Array) -> Array:
+        parents = Parents(
+            current=rows(population, index),
+            best=rows(population, state.best),
+            donors=rows(population, chosen),
+            F=F,
+            key=key,
+            index=index,
+            population=population,
+            fitness=state.fitness.value,
         )
+        point = mutation(parents)
         if getattr(point, "shape", None) != (turn.dim,):
             raise ValueError(
                 f"The mutation function {scheme_name(mutation)} returned "
@@ -123,5 +149,6 @@ def _apply(
             )
         return jnp.asarray(point, turn.dtype)
 
+    factors = jnp.broadcast_to(jnp.asarray(F), (turn.width,))
     keys = as_key(turn.random.key_data("mutation"))
-    return jax.vmap(mutant)(turn.members, jnp.stack(donors, axis=1), keys)
+    return jax.vmap(mutant)(turn.members, jnp.stack(donors, axis=1), keys, factors)

@@ -7,7 +7,16 @@ import jax
 
 
 def static(*, default: Any, kw_only: bool = True) -> Any:
-    """Declares a field that is structure: hashed by value, and compiled in."""
+    """Declares a field of an algorithm as structure: hashed by value, and compiled in.
+
+    ```python
+    class Staircase(hde.Algorithm):
+        steps: int = hde.algorithms.static(default=3)
+
+
+    assert jax.tree.leaves(Staircase(steps=5)) == []  # so `steps` may size an array
+    ```
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 

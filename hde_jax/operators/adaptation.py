@@ -10,7 +10,7 @@ _SPREAD = 0.1
 
 
 def draw_scale_factor(random: Stream, mean: Array) -> Array:
-    """Cauchy(mean, 0.1), conditioned on being positive and capped at 1."""
+    """Approximately Cauchy(mean, 0.1), conditioned on being positive and capped at 1."""
     negative_share = 0.5 - jnp.arctan(mean / _SPREAD) / np.pi
     quantile = negative_share + (1 - negative_share) * random.uniform("F", mean.dtype)
     # Rounding near the pole can flip the sign; the absolute value caps such a draw, as it should.
@@ -18,7 +18,7 @@ def draw_scale_factor(random: Stream, mean: Array) -> Array:
 
 
 def draw_crossover_rate(random: Stream, mean: Array) -> Array:
-    """Normal(mean, 0.1), clipped to [0, 1]."""
+    """Approximately Normal(mean, 0.1), clipped to [0, 1]."""
     return jnp.clip(mean + _SPREAD * normal(random.uniform("CR", mean.dtype)), 0, 1)
 
 

@@ -11,7 +11,18 @@ from hde_jax.xla.barriers import computed_once
 
 
 def binomial(random: Stream, dim: int, CR: Array | float) -> Array:
-    """Each coordinate with probability CR, and always one at random."""
+    """A mask, bool[n, dim], that holds each coordinate with probability CR, and one in any case.
+
+    ```python
+    class CopyTheBest(hde.Algorithm):
+        def ask(self, state, turn):
+            mask = hde.algorithms.binomial(turn.random, turn.dim, 0.5)
+            return jnp.where(mask, state.population[state.best], turn.take(state.population)), None
+
+
+    hde.minimize(lambda x: jnp.sum(x**2), [(-1, 1)] * 2, algorithm=CopyTheBest(), max_evals=300)
+    ```
+    """
     threshold = (jnp.reshape(CR, (-1, 1)) * 2.0**31).astype(jnp.uint32)
     forced = computed_once(random.integers("forced coordinate", dim))
     by_chance = random.row_bits("binomial", dim) >> 1 < threshold

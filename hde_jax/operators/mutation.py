@@ -43,13 +43,15 @@ def best_of_random(roles: Roles) -> Recipe:
 
 
 MUTATIONS = {
-    "rand1": Mutation(3, lambda r: tuple(r.donors[:3])),
-    "best1": Mutation(2, lambda r: (r.best, *r.donors[-2:])),
-    "currenttobest1": Mutation(2, lambda r: (r.current, r.best, r.current, *r.donors[:2])),
-    "randtobest1": Mutation(3, lambda r: (r.donors[0], r.best, *r.donors[:3])),
-    "rand2": Mutation(5, lambda r: tuple(r.donors[:5])),
-    "best2": Mutation(4, lambda r: (r.best, *r.donors[:4])),
-    "bor1": Mutation(3, best_of_random),
+    "rand1": Mutation(donor_count=3, recipe=lambda r: tuple(r.donors[:3])),
+    "best1": Mutation(donor_count=2, recipe=lambda r: (r.best, *r.donors[-2:])),
+    "currenttobest1": Mutation(
+        donor_count=2, recipe=lambda r: (r.current, r.best, r.current, *r.donors[:2])
+    ),
+    "randtobest1": Mutation(donor_count=3, recipe=lambda r: (r.donors[0], r.best, *r.donors[:3])),
+    "rand2": Mutation(donor_count=5, recipe=lambda r: tuple(r.donors[:5])),
+    "best2": Mutation(donor_count=4, recipe=lambda r: (r.best, *r.donors[:4])),
+    "bor1": Mutation(donor_count=3, recipe=best_of_random),
 }
 
 

@@ -1,8 +1,12 @@
 """Counter-based random numbers: a hash of (key, generation, member, name).
 
-Drawing every number with threefry would cost more than the rest of a generation, so a run's
-64-bit key is expanded with a 32-bit integer mixer instead. A member's numbers do not depend on
-which other members are drawn with it, so batching never changes what a member gets.
+Drawing every number with threefry would cost more than the rest of a generation, so a run's key
+is expanded with a 32-bit integer mixer instead. A member's numbers do not depend on which other
+members are drawn with it, so batching never changes what a member gets.
+
+A run's key has two words, but both come from one 32-bit hash of the seed and the run's number. So
+two seeds can give the same run, as 14951 and 31911 do: among n seeds, some pair does so with a
+probability of about n^2 / 2^33. The runs of one call always have different keys.
 """
 
 import zlib
@@ -62,11 +66,11 @@ class Stream(NamedTuple):
     def of(cls, key: Array, generation: ArrayLike, members: Array) -> "Stream":
         first = _mix(key[0] ^ _mix(key[1] + _spaced(generation)))
         second = _mix(key[1] ^ _mix(first + _GOLDEN_RATIO))
-        return cls(computed_once(jnp.stack([first, second])), members)
+        return cls(words=computed_once(jnp.stack([first, second])), members=members)
 
     def shared(self) -> "Stream":
         """Draws one scalar for the whole population."""
-        return Stream(self.words, jnp.int32(-1))
+        return Stream(words=self.words, members=jnp.int32(-1))
 
     def bits(self, name: str) -> Array:
         member = _mix(_spaced(self.members) + self.words[0]) ^ self.words[1]
@@ -85,7 +89,7 @@ class Stream(NamedTuple):
         return _high_product(self.row_bits(name, count), bound.astype(jnp.uint32)).astype("int32")
 
     def uniform(self, name: str, dtype: DTypeLike) -> Array:
-        """Uniform on the open interval (0, 1)."""
+        """Uniform on the open interval (0, 1), in 2^31 steps, or 2^23 in float32."""
         return _open_unit_interval(self.bits(name), dtype)
 
     def row_uniform(self, name: str, dim: int, dtype: DTypeLike) -> Array:
@@ -94,7 +98,10 @@ class Stream(NamedTuple):
         return _open_unit_interval(_mix(self.row_bits(name, dim) ^ salt), dtype)
 
     def row_bell(self, name: str, dim: int, dtype: DTypeLike) -> Array:
-        """Nearly normal, with mean 0 and variance 1, and far cheaper: a sum of four bytes."""
+        """An approximate, far cheaper normal: a sum of four bytes, with mean 0 and variance 1.
+
+        It takes 1,021 values, and ends at 3.45 standard deviations.
+        """
         bits = self.row_bits(name, dim)
         pairs = (bits & 0x00FF00FF) + ((bits >> 8) & 0x00FF00FF)
         total = ((pairs & 0xFFFF) + (pairs >> 16)).astype(jnp.int32).astype(dtype)
@@ -110,13 +117,16 @@ def as_key(key_data: Array) -> Array:
 
 
 def normal(uniform: Array) -> Array:
-    """Standard normal numbers from uniform ones. Single precision is ample, and faster."""
+    """Standard normal numbers from uniform ones, approximately.
+
+    They are computed in single precision, which is faster, and end at 5.4 standard deviations.
+    """
     centred = jnp.clip((2 * uniform - 1).astype(jnp.float32), -1 + 2.0**-24, 1 - 2.0**-24)
     return 2.0**0.5 * lax.erf_inv(centred).astype(uniform.dtype)
 
 
 def cauchy(uniform: Array) -> Array:
-    """Standard Cauchy numbers from uniform ones: tan(pi (u - 1/2)), to five digits.
+    """Approximate standard Cauchy numbers from uniform ones: tan(pi (u - 1/2)), to five digits.
 
     XLA does not vectorise tan. With its poles divided out, a short polynomial stands in for it.
     """

@@ -21,7 +21,18 @@ def index_other_than(random: Stream, name: str, size: ArrayLike, taken: list[Arr
 
 
 def distinct_donors(random: Stream, size: ArrayLike, count: int) -> list[Array]:
-    """r1, r2, ...: uniform, distinct, and different from the member they are drawn for."""
+    """`count` arrays of rows below `size`: uniform, distinct, and not the member's own row.
+
+    ```python
+    class Midpoints(hde.Algorithm):
+        def ask(self, state, turn):
+            a, b = hde.algorithms.distinct_donors(turn.random, state.size, 2)
+            return (state.population[a] + state.population[b]) / 2, None
+
+
+    hde.minimize(lambda x: jnp.sum(x**2), [(-1, 1)] * 2, algorithm=Midpoints(), max_evals=300)
+    ```
+    """
     taken = [random.members]
     for number in range(count):
         taken.append(index_other_than(random, f"donor {number}", size, taken))

@@ -10,16 +10,23 @@ from hde_jax.xla.indexing import rows
 
 
 class Fitness(NamedTuple):
-    """Never NaN. Without constraints, only `value` is set."""
+    """How good points are. Lower is better, also under `maximize`, and no entry is NaN.
+
+    Attributes:
+        value: The objective's values.
+        violation: The constraints' total violation, or None without constraints.
+        excess: The violation, or 0 where it is tolerated for now. Points rank by this first.
+    """
 
     value: Array
     violation: Array | None = None
-    excess: Array | None = None  # the violation beyond what is tolerated for now
+    excess: Array | None = None
 
     def at(self, indices: Array) -> "Fitness":
         return jax.tree.map(lambda field: rows(field, indices), self)
 
     def worst_unless(self, keep: Array) -> "Fitness":
+        """Keeps the entries that `keep` selects, and makes the others rank last."""
         return jax.tree.map(lambda field: jnp.where(keep, field, jnp.inf), self)
 
     def tolerating(self, slack: Array | float) -> "Fitness":
@@ -30,6 +37,13 @@ class Fitness(NamedTuple):
 
 
 def better(a: Fitness, b: Fitness) -> Array:
+    """Where `a` beats `b`: by a smaller violation or, if those are equal, by a lower value.
+
+    ```python
+    a, b = (hde.algorithms.Fitness(value=jnp.array(v)) for v in ([1.0, 2.0], [2.0, 2.0]))
+    assert hde.algorithms.better(a, b).tolist() == [True, False]
+    ```
+    """
     if a.excess is None or b.excess is None:
         return a.value < b.value
     return (a.excess < b.excess) | ((a.excess == b.excess) & (a.value < b.value))
@@ -64,7 +78,13 @@ def ranks(fitness: Fitness) -> Array:
 
 
 def ranking(fitness: Fitness) -> Array:
-    """Indices from the fittest to the least fit; ties keep their order."""
+    """Indices from the fittest to the least fit; ties keep their order.
+
+    ```python
+    fitness = hde.algorithms.Fitness(value=jnp.array([3.0, 1.0, 2.0]))
+    assert hde.algorithms.ranking(fitness).tolist() == [1, 2, 0]
+    ```
+    """
     keys = [fitness.value] if fitness.excess is None else [fitness.excess, fitness.value]
     indices = jnp.arange(fitness.value.shape[0], dtype=jnp.int32)
     return lax.sort([*map(_ordered_integers, keys), indices], num_keys=len(keys))[-1]
