@@ -25,6 +25,7 @@ _FEWEST_BLOCKS = 8  # a smaller population stays in the cache as it is
 
 
 def are_worthwhile(setup: Setup, width: int) -> bool:
+    """Whether turns of this width are better taken in blocks."""
     is_plain = setup.is_built_in and not isinstance(setup.algorithm, StagedAlgorithm)
     return is_plain and width >= _FEWEST_BLOCKS * _largest_block(setup.space.dim)
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
@@ -24,6 +25,7 @@ RUNS = PartitionSpec("runs")
 _TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
 _TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
 _PART_POPULATION = 2**18
+_STRIDE = 4  # a longer one would waste more generations of a dear objective after the end
 _LIBRARY_CALLS = {"dot_general", "conv_general_dilated", "sort", "fft", "lu", "cholesky", "eigh"}
 
 
@@ -34,6 +36,8 @@ class Plan:
     other_tile: int
     part: int  # runs per call of the compiled program; the last part is padded
     mesh: Mesh | None = None  # the devices that share a part's runs
+    stride: int = 1  # generations between two tests for the end
+    omits_xtol: bool = False  # whether an xtol of 0 is compiled in
 
     @property
     def parts(self) -> int:
@@ -43,6 +47,12 @@ class Plan:
         """The plan for a known platform, which spares tracing the other one's loop."""
         tile = self.cpu_tile if platform == "cpu" else self.other_tile
         return dataclasses.replace(self, cpu_tile=tile, other_tile=tile)
+
+    def specialised(self, setup: Setup) -> Setup:
+        """The setup for use inside the program, with what the plan knows as constants."""
+        if not self.omits_xtol:
+            return setup
+        return dataclasses.replace(setup, xtol=jnp.zeros_like(setup.xtol))
 
 
 def core_count() -> int:
@@ -65,9 +75,8 @@ def make_mesh(devices: Any) -> Mesh:
             )
         devices = available[:count]
     chosen = list(np.ravel(devices))
-    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(
-        chosen
-    ):
+    are_devices = all(isinstance(device, jax.Device) for device in chosen)
+    if not chosen or not are_devices or len(set(chosen)) < len(chosen):
         raise ValueError(f"devices={devices!r} is not valid. Pass a count or distinct JAX devices.")
     return Mesh(np.array(chosen), tuple(RUNS), axis_types=(AxisType.Auto,))
 
@@ -78,12 +87,12 @@ def make_plan(
     objective: Objective | None = None,
     mesh: Mesh | None = None,
     threads: int | None = None,
+    platform: str | None = None,
 ) -> Plan:
     """With `threads`, the caller runs parts side by side; without, all runs are one part."""
     width, dim = setup.search_width, setup.space.dim
     population = setup.algorithm.capacity(dim) * dim
-    lanes = (threads or 1) if mesh is None else mesh.size
-    share = math.ceil(runs / lanes)
+    share = math.ceil(runs / ((threads or 1) if mesh is None else mesh.size))
     batch_size = None if objective is None else objective.batch_size
     allowed = share if batch_size is None else batch_size // (width * (threads or 1))
     in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
@@ -95,7 +104,18 @@ def make_plan(
     cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
-    return Plan(runs, cpu_tile, other_tile, share if mesh is None else share * lanes, mesh)
+    is_one_turn = not isinstance(setup.algorithm, StagedAlgorithm) and setup.stages[0].turns == 1
+    # At every test and branch, an accelerator waits for the host. Results are the same either way.
+    has_waits = (platform or platform_of(mesh)) != "cpu"
+    return Plan(
+        runs=runs,
+        cpu_tile=cpu_tile,
+        other_tile=other_tile,
+        part=share if mesh is None else share * mesh.size,
+        mesh=mesh,
+        stride=_STRIDE if has_waits and is_one_turn and setup.is_built_in else 1,
+        omits_xtol=has_waits and not checks.is_traced(setup.xtol) and bool(setup.xtol == 0),
+    )
 
 
 def _is_faster_alone(setup: Setup, objective: Objective) -> bool:
