@@ -199,6 +199,8 @@ class Cell:
             rows.append(row)
             if report is not None:
                 report(len(rows) / self.runs)
+        if isinstance(self.job.objective, HostObjective):
+            self.job.objective.warn_of_failures()
         arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
         return arrays | {"scheme_shares": np.zeros((SAMPLES, 0))}, np.stack(points)
 
