@@ -274,6 +274,7 @@ def error(formula: Formula, x: Array, instance: Instance) -> Array:
     return formula(z, instance) + instance.penalty * jnp.sum(jnp.maximum(jnp.abs(x) - 5, 0) ** 2)
 
 
+@jax.jit  # so that the formulas are traced once for a whole study
 def any_error(x: Array, index: Array, instance: Instance) -> Array:
     """The same for `FORMULAS[index]`. With `index` batched, every formula would be computed."""
     return error(functools.partial(_any_formula, index), x, instance)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -33,11 +34,13 @@ def shared_form(problem: Problem, *, may_seem_noisy: bool = False) -> Problem:
     return problem
 
 
+@jax.jit  # so that the functions are traced once for a whole study
 def _noiseless(x: Array, index: Array) -> Array:
     value: Array = lax.switch(index, _NOISELESS, x)
     return value
 
 
+@jax.jit
 def _any_classical(x: Array, key: Array, index: Array) -> Array:
     branches = [
         fun if isinstance(fun, Noisy) else lambda x, key, fun=fun: fun(x) for fun in _CLASSICAL

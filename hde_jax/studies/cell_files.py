@@ -30,8 +30,9 @@ def load(cell: Cell, folder: Path) -> tuple[Arrays, dict[str, Any]] | None:
 
 def save(cell: Cell, folder: Path, arrays: Arrays, returned_points: np.ndarray) -> None:
     evaluator = Evaluator(cell.job)
-    size = _RANDOM_PROBES, len(evaluator.bounds)
-    drawn = evaluator.decode(np.random.default_rng(0).uniform(*evaluator.bounds.T, size))
+    lower, upper = evaluator.bounds.T
+    size = _RANDOM_PROBES, len(lower)
+    drawn = evaluator.decode(np.random.default_rng(0).uniform(lower, upper, size))
     points = np.vstack([returned_points[np.argmin(arrays["errors"])], drawn]).astype(drawn.dtype)
     values = _probe(evaluator, points, 1)
     if not np.array_equal(values[:, :1], _probe(evaluator, points[:1], 1), equal_nan=True):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hde_jax import algorithms, checks
+from hde_jax import algorithms, checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import resolve
 from hde_jax.calls.host_objective import HostObjective
@@ -18,9 +18,9 @@ from hde_jax.calls.memory_limit import runs_that_fit
 from hde_jax.calls.request import make_job, seed_words
 from hde_jax.inputs.external import External
 from hde_jax.inputs.fingerprint import describe_algorithm, digest
+from hde_jax.optimize import solve
 from hde_jax.problems.catalogue import Problem
 from hde_jax.problems.sharing import shared_form
-from hde_jax.runtime.driver import run_job
 from hde_jax.runtime.monitor import Monitor
 from hde_jax.search.result import Result, Status
 from hde_jax.studies.evaluator import Evaluator
@@ -53,7 +53,7 @@ class Cell:
         self.job = self._make_job()
         space = self.job.setup.space
         code = self.problem.fun.fn if isinstance(self.problem.fun, External) else self.problem.fun
-        self.version_1_settings = {
+        self.version_1_settings: dict[str, Any] = {
             "algorithm": _described(self.algorithm, space.dim),
             "problem": self.problem.name,
             "dimension": space.dim,
@@ -68,7 +68,7 @@ class Cell:
                 self.algorithm,
             ),
         }
-        self.settings = self.version_1_settings | {
+        self.settings: dict[str, Any] = self.version_1_settings | {
             "instance": self.problem.instance,
             "options": {name: _plain(value) for name, value in sorted(self.options.items())},
             "targets": digest(self.targets),
@@ -138,7 +138,7 @@ class Cell:
         return np.random.SeedSequence([*words, name, self.problem.instance]).generate_state(2)
 
     def _run(self, monitor: Monitor) -> Result:
-        result = run_job(self.job, monitor)
+        result = solve(self.job, monitor)
         if (np.asarray(result.status) == Status.INTERRUPTED).any():
             raise KeyboardInterrupt
         return result
@@ -209,7 +209,8 @@ class Cell:
         problem, space = self.problem, self.job.setup.space
         args = problem.args if type(problem.args) is tuple else (problem.args,)
         assert problem.noiseless is not None
-        values = [problem.noiseless(space.layout.unflatten(point), *args) for point in points]
+        with versions.enable_x64(space.dtype == np.float64):
+            values = [problem.noiseless(space.layout.unflatten(point), *args) for point in points]
         errors = np.array(values, float).reshape(self.runs) - problem.optimum
         errors = np.where(np.isfinite(arrays["errors"]) & np.isfinite(errors), errors, np.inf)
         hits = first_hits(arrays["curve_nfev"][:, -1:], errors[:, None], self.targets)

@@ -10,7 +10,7 @@ import numpy as np
 from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import resolve
-from hde_jax.inputs.space import make_space
+from hde_jax.inputs.space import read_flat_bounds
 from hde_jax.problems import from_ioh
 from hde_jax.problems.catalogue import Problem, get
 from hde_jax.studies.peers import Peer
@@ -114,9 +114,7 @@ def rows(problems: Any, dim: Any, instances: Any) -> dict[str, list[Problem]]:
 
 
 def dimension(problem: Problem) -> int:
-    if isinstance(problem.bounds, np.ndarray) and problem.bounds.ndim == 2:
-        return len(problem.bounds)
-    return make_space(problem.bounds, problem.integrality, None)[0].dim
+    return read_flat_bounds(problem.bounds, None, None).layout.dim
 
 
 def _problems(given: Any, dims: Sequence[Any], instances: Sequence[Any]) -> list[Problem]:

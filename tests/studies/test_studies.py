@@ -162,6 +162,15 @@ def test_compare_gives_what_minimize_gives_and_survives_saving(tmp_path):
     np.testing.assert_equal(dataclasses.asdict(hde.Study.load(tmp_path)), dataclasses.asdict(study))
 
 
+@pytest.mark.slow
+def test_a_study_warns_of_float32_and_takes_a_dtype(float32):
+    problem = Problem("p", lambda x: (x[0] - 1.7e9 - 300.25) ** 2, [(1.7e9, 1.7e9 + 600)])
+    with pytest.warns(Warning, match="float32"):
+        hde.compare([SMALL], [problem], 2, max_evals=2000)
+    study = hde.compare([SMALL], [problem], 2, max_evals=2000, dtype="float64")
+    assert study.errors.max() < study.floor == 1e-8
+
+
 def test_only_an_unchanged_cell_is_reused(tmp_path, monkeypatch):
     computed = []
     compute = cells.Cell.compute
