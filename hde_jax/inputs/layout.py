@@ -1,6 +1,7 @@
 """Users' parameter structures, and the flat vectors that algorithms see."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -128,7 +129,7 @@ class Layout:
     def is_vector(self) -> bool:
         return self.paths == ("",) and len(self.shapes[0]) == 1 and self.kinds == (None,)
 
-    @property
+    @functools.cached_property
     def choices(self) -> list[tuple[slice, Options]]:
         """Each `Choice`, and where its coordinates are."""
         pairs = zip(self.spans(), self.kinds, strict=True)
@@ -200,7 +201,8 @@ class Layout:
         for span, shape, kind in zip(self.spans(), self.shapes, self.kinds, strict=True):
             coordinates = points[..., span].reshape(points.shape[:-1] + shape)
             leaves.append(coordinates if kind is None else kind.value(coordinates))
-        return without_records(self.structure.unflatten(leaves))
+        tree = self.structure.unflatten(leaves)
+        return tree if self.choices else without_records(tree)  # which would copy an option
 
     def _leaves(self, name: str, tree: PyTree) -> list[Any]:
         try:
