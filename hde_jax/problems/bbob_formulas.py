@@ -286,11 +286,16 @@ def _any_formula(index: Array, z: Array, instance: Instance) -> Array:
     return value
 
 
+@jax.jit
+def _any_formula_with_gradient(index: Array, z: Array, instance: Instance) -> tuple[Array, Array]:
+    value, gradient = lax.switch(index, list(map(jax.value_and_grad, FORMULAS)), z, instance)
+    return value, gradient
+
+
 @_any_formula.defjvp
 def _any_formula_with_change(
     primals: tuple[Array, Array, Instance], tangents: tuple[Array, Array, Instance]
 ) -> tuple[Array, Array]:
     # Differentiated from outside, a switch fills in the intermediate values of every branch.
-    index, z, instance = primals
-    value, gradient = lax.switch(index, list(map(jax.value_and_grad, FORMULAS)), z, instance)
+    value, gradient = _any_formula_with_gradient(*primals)
     return value, jnp.sum(gradient * tangents[1])

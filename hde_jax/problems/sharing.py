@@ -34,6 +34,19 @@ def shared_form(problem: Problem, *, may_seem_noisy: bool = False) -> Problem:
     return problem
 
 
+def differ_only_in_args(first: Problem, second: Problem) -> bool:
+    """Whether both are shared forms of BBOB functions, with the same box and nothing added."""
+    are_plain = all(
+        problem.fun is bbob_formulas.any_error
+        and isinstance(problem.bounds, np.ndarray)
+        and not problem.constraints
+        and problem.integrality is None
+        and problem.optimum == 0
+        for problem in (first, second)
+    )
+    return are_plain and np.array_equal(first.bounds, second.bounds)
+
+
 @jax.jit  # so that the functions are traced once for a whole study
 def _noiseless(x: Array, index: Array) -> Array:
     value: Array = lax.switch(index, _NOISELESS, x)

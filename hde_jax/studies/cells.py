@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from hde_jax import algorithms, checks, versions
@@ -18,9 +19,10 @@ from hde_jax.calls.memory_limit import runs_that_fit
 from hde_jax.calls.request import make_job, seed_words
 from hde_jax.inputs.external import External
 from hde_jax.inputs.fingerprint import describe_algorithm, digest
+from hde_jax.inputs.objective import Objective
 from hde_jax.optimize import solve
 from hde_jax.problems.catalogue import Problem
-from hde_jax.problems.sharing import shared_form
+from hde_jax.problems.sharing import differ_only_in_args, shared_form
 from hde_jax.runtime.monitor import Monitor
 from hde_jax.search.result import Result, Status
 from hde_jax.studies.evaluator import Evaluator
@@ -46,11 +48,16 @@ class Cell:
     max_evals: int | None
     targets: np.ndarray
     options: Mapping[str, Any]
+    sibling: "Cell | None" = dataclasses.field(
+        default=None, repr=False
+    )  # an earlier cell that differs only in its problem
 
     def __post_init__(self) -> None:
-        self._shared = shared_form(self.problem, may_seem_noisy=_ignores_noise(self.algorithm))
+        self._shared: Problem = shared_form(
+            self.problem, may_seem_noisy=_ignores_noise(self.algorithm)
+        )
         self._monitor = Monitor(max_time=self.options.get("max_time"))
-        self.job = self._make_job()
+        self.job: Job = self._make_job()
         space = self.job.setup.space
         code = self.problem.fun.fn if isinstance(self.problem.fun, External) else self.problem.fun
         self.version_1_settings: dict[str, Any] = {
@@ -104,7 +111,11 @@ class Cell:
         return np.asarray(result.history.fun[:, 0], float) - self._shared.optimum
 
     def _make_job(self) -> Job:
-        problem = self._shared
+        problem, sibling = self._shared, self.sibling
+        if sibling is not None and differ_only_in_args(problem, sibling._shared):
+            # Tracing BBOB's derivatives again would take longer than a run does.
+            job = _with_args(sibling.job, problem.args)
+            return dataclasses.replace(job, seed=seed_words(self._own_seed()))
         options = {name: value for name, value in self.options.items() if name != "max_time"}
         target = options.pop("target", None)
         job = make_job(
@@ -215,6 +226,17 @@ class Cell:
         errors = np.where(np.isfinite(arrays["errors"]) & np.isfinite(errors), errors, np.inf)
         hits = first_hits(arrays["curve_nfev"][:, -1:], errors[:, None], self.targets)
         return {"errors": errors, "target_nfev": hits}
+
+
+def _with_args(job: Job, args: tuple[Any, ...]) -> Job:
+    """The job with other arrays of the same shapes. They are the last of its objective's data."""
+    assert isinstance(job.objective, Objective)
+    traced, arrays = job.objective.fun, jax.tree.leaves(args)
+    constants, replaced = traced.data[: -len(arrays)], traced.data[-len(arrays) :]
+    fresh = [np.asarray(new, old.dtype) for new, old in zip(arrays, replaced, strict=True)]
+    traced = dataclasses.replace(traced, data=(*constants, *fresh))
+    objective = dataclasses.replace(job.objective, fun=traced)
+    return dataclasses.replace(job, objective=objective, source=job.source._replace(args=args))
 
 
 def _decoded(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:

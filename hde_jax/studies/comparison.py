@@ -1,6 +1,7 @@
 """Running every algorithm on every problem."""
 
 import functools
+import itertools
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -27,6 +28,7 @@ from hde_jax.studies.study import ARRAYS, FILE_NAME, Study
 _FLOORS = {"float64": 1e-8, "float32": 1e-4}
 
 Contender = Algorithm[Any] | Peer | str
+_Place = tuple[str, str, int]  # the problem's label, the algorithm's, and which instance
 _Outcome = tuple[Arrays, dict[str, Any]]  # a cell's arrays and settings
 
 
@@ -82,20 +84,21 @@ def compare(
     floor = None if floor is None else checks.number("floor", floor, 0)
     errors_to_reach = target_errors.checked(targets)
     columns, rows = labels.columns(algorithms, options), labels.rows(problems, dim, instances)
-    cells = {
-        (row, column, index): Cell(
-            algorithm=algorithm,
-            problem=problem,
-            runs=runs,
-            seed=seed,
-            max_evals=max_evals(labels.dimension(problem)) if callable(max_evals) else max_evals,
-            targets=errors_to_reach,
-            options=own_options,
-        )
-        for row, problem_instances in rows.items()
-        for column, (algorithm, own_options) in columns.items()
-        for index, problem in enumerate(problem_instances)
-    }
+    cells: dict[_Place, Cell] = {}
+    siblings: dict[tuple[str, int], Cell] = {}
+    for row, column in itertools.product(rows, columns):
+        for index, problem in enumerate(rows[row]):
+            size = labels.dimension(problem)
+            cells[row, column, index] = siblings[column, size] = Cell(
+                algorithm=columns[column].algorithm,
+                problem=problem,
+                runs=runs,
+                seed=seed,
+                max_evals=max_evals(size) if callable(max_evals) else max_evals,
+                targets=errors_to_reach,
+                options=columns[column].options,
+                sibling=siblings.get((column, size)),
+            )
     outcomes = _run_all(cells, None if folder is None else Path(folder, "cells"), progress)
     grid = [
         [_pooled([outcomes[row, column, i] for i in range(len(rows[row]))]) for column in columns]
@@ -122,9 +125,6 @@ def compare(
     if folder is not None:
         study.save(Path(folder, FILE_NAME))
     return study
-
-
-_Place = tuple[str, str, int]  # the problem's label, the algorithm's, and which instance
 
 
 def _run_all(

@@ -92,6 +92,8 @@ def test_bbob_by_name_and_through_ioh_agree():
     np.testing.assert_allclose(ours.errors, hde.compare(peers, problems, **settings).errors)
     assert ours.problems == ("bbob_f15 (D=2)", "bbob_f15 (D=3)")
     assert ours.select(dim=3).settings[0][0]["max_evals"] == 30
+    mixed = hde.compare(peers, ["bbob_f1", "bbob_f15"], dim=2, instances=[4, 1], **settings)
+    np.testing.assert_allclose(mixed.errors[1, 0], ours.errors[0, 0, ::-1])
     one_max = ioh.get_problem("OneMax", 1, 5, ioh.ProblemClass.PBO)
     zeros = hde.Peer(lambda fun, *_, integrality: fun(np.zeros(5)))
     assert hde.compare([zeros], [one_max], 1).errors.item() == 5
