@@ -1,6 +1,6 @@
 """Where do the paper's claims hold? The classical experiment over a grid of plausible settings.
 
-    python -m experiments.paper.grid [--out FOLDER]
+    python -m experiments.paper.grid [--out FOLDER] [--finished]
 
 The grid was fixed before any of it was run. Each setting has a folder such as np50-150000, which
 `hde-jax reproduce classical --population 50 --max-evals 150000 --out FOLDER/np50-150000` fills
@@ -23,14 +23,14 @@ BUDGETS = (50_000, 150_000, 500_000)
 CLASSICAL_CLAIMS = {n: c for n, c in enumerate(CLAIMS, start=1) if c.experiment == "classical"}
 
 
-def studies_at(population, budget, out):
-    """A study for each update order."""
+def studies_at(population, budget, out, only_finished):
+    """A study for each update order, or for each that is finished."""
     planned = experiment("classical", quick=False, population=population, max_evals=budget)
     folder = out / f"np{population}-{budget}"
     files = {order: folder / f"classical-{order}" / "study.npz" for order in planned.orders}
-    if not all(file.exists() for file in files.values()):
+    studies = {order: hde.Study.load(file) for order, file in files.items() if file.exists()}
+    if len(studies) < len(files) and not only_finished:
         return planned.run(folder)
-    studies = {order: hde.Study.load(file) for order, file in files.items()}
     for study in studies.values():
         settings = study.settings[0][0]
         found = settings["dimension"], settings["max_evals"], settings["runs"]
@@ -42,20 +42,24 @@ def studies_at(population, budget, out):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=OUT / "grid")
+    parser.add_argument("--finished", action="store_true", help="run nothing; judge what is there")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     verdicts, evidence = [], []
     for population, budget in itertools.product(POPULATIONS, BUDGETS):
-        studies = studies_at(population, budget, options.out)
-        setting, cells = [population, f"{budget:,}"], []
-        for number, claim in CLASSICAL_CLAIMS.items():
-            found = {order: claim.check(study) for order, study in studies.items()}
-            held = [order for order, (holds, _) in found.items() if holds]
-            cells.append("both" if len(held) == 2 else held[0] if held else "no")
-            evidence += [[number, *setting, order, text] for order, (_, text) in found.items()]
-        verdicts.append(setting + cells)
-    header = ["Population", "Evaluations", *(f"Claim {number}" for number in CLASSICAL_CLAIMS)]
-    print(hde.Table("The update orders with which each claim holds", header, verdicts))
+        studies = studies_at(population, budget, options.out, options.finished)
+        for order, study in studies.items():
+            setting = [population, f"{budget:,}", order]
+            found = {number: claim.check(study) for number, claim in CLASSICAL_CLAIMS.items()}
+            verdicts.append(setting + ["holds" if holds else "no" for holds, _ in found.values()])
+            evidence += [[number, *setting, text] for number, (_, text) in found.items()]
+    header = [
+        "Population",
+        "Evaluations",
+        "Updating",
+        *(f"Claim {number}" for number in CLASSICAL_CLAIMS),
+    ]
+    print(hde.Table("Where each claim holds", header, verdicts))
     header = ["Claim", "Population", "Evaluations", "Updating", "Found"]
     print(hde.Table("The evidence", header, sorted(evidence, key=lambda row: row[0])))
 

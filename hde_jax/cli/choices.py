@@ -16,9 +16,9 @@ from hde_jax.algorithms.names import ALGORITHMS, named
 from hde_jax.cli import user_code
 from hde_jax.problems import Problem
 
-SUITES = {"classical": problems.CLASSICAL, "cec2008": problems.CEC2008}
+SUITES = {"classical": problems.CLASSICAL, "bbob": problems.BBOB, "cec2008": problems.CEC2008}
 BUILT_IN = tuple(name for suite in SUITES.values() for name in suite)
-_SUMS_OVER_PAIRS = ("rosenbrock", "cec2008_f3")
+_NEED_TWO_COORDINATES = ("rosenbrock", "cec2008_f3", *problems.BBOB)
 
 
 def algorithm_name(text: str) -> str:
@@ -57,15 +57,21 @@ def _literal(text: str) -> Any:
         return tuple(text.split("+")) if "+" in text else words.get(text.lower(), text)
 
 
-def built_in_problem(name: str, dim: int, options: argparse.Namespace) -> Problem:
-    if name in _SUMS_OVER_PAIRS and dim < 2:
-        raise ValueError(f"{name} sums over pairs of coordinates. Pass --dim 2 or more.")
+def built_in_problem(
+    name: str, dim: int, instance: int | None, options: argparse.Namespace
+) -> Problem:
+    if name in _NEED_TWO_COORDINATES and dim < 2:
+        raise ValueError(f"{name} needs at least two coordinates. Pass --dim 2 or more.")
+    if name in problems.BBOB:
+        return problems.get(name, dim, instance=instance)
     return problems.get(name, dim, shifts=options.shifts if name in problems.CEC2008 else None)
 
 
 def check_options_apply(functions: Sequence[str], options: argparse.Namespace) -> None:
     if options.shifts and not set(functions) & set(problems.CEC2008):
         raise ValueError("--shifts applies to the CEC 2008 functions only. Leave it out.")
+    if options.instance and not set(functions) & set(problems.BBOB):
+        raise ValueError("Instances apply to the BBOB functions only. Leave that option out.")
     if options.bounds and not any(map(user_code.is_reference, functions)):
         raise ValueError("--bounds applies to your own FILE.py:NAME only. Leave it out.")
 

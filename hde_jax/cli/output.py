@@ -67,6 +67,7 @@ def save_json(
         "function": problem.name,
         "bounds": problem.bounds,
         "algorithm": {"name": type(algorithm).__name__, "settings": algorithm},
+        "instance": (options.instance or 1) if problem.name.startswith("bbob_") else None,
         "seed": options.seed,
         "maximize": options.maximize,
         "polish": options.polish,

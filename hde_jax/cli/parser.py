@@ -16,8 +16,8 @@ _CHOICES = f"""\
 Algorithms: {", ".join(ALGORITHMS)}. auto is the library's default, and the one to use on a real \
 problem. Add settings as NAME:KEY=VALUE,KEY=VALUE.
 
-Functions: {", ".join(problems.CLASSICAL)}, cec2008_f1 to cec2008_f6. FILE.py:NAME is a function \
-of your own, or a Problem."""
+Functions: {", ".join(problems.CLASSICAL)}, bbob_f1 to bbob_f24, cec2008_f1 to cec2008_f6. \
+FILE.py:NAME is a function of your own, or a Problem."""
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -59,6 +59,7 @@ def _add_run(commands: Any) -> None:
         help="budget of a run (default: 500,000; 5000 D for CEC 2008; 10,000 D for your own)",
     )
     add("--runs", type=_count, help="independent runs (default: 30, or 1 for your own function)")
+    add("--instance", type=_count, help="which instance of a BBOB function (default: 1)")
     add("--maximize", action="store_true", help="find the maximum of your own function")
     add("--out", type=Path, metavar="FILE", help="save the settings and every run as JSON")
     _add_search_options(parser)
@@ -72,7 +73,7 @@ def _add_compare(commands: Any) -> None:
         "run several algorithms on several functions",
         "Runs every algorithm on every function, and prints the mean errors, the ranks and the "
         "significance tests.",
-        "hde-jax compare --algorithms auto jde dhde --functions classical --dim 10",
+        "hde-jax compare --algorithms auto jde dhde --functions bbob --dim 10 --instances 15",
         "hde-jax compare --algorithms dhde dhde:F=0.8 --functions model.py:loss --bounds -5:5 0:1",
         notes=_CHOICES,
     )
@@ -83,12 +84,19 @@ def _add_compare(commands: Any) -> None:
         nargs="+",
         default=["classical"],
         metavar="NAME",
-        help="names from below, FILE.py:NAME, or the suites classical (default) and cec2008",
+        help="names from below, FILE.py:NAME, or the suites classical (default), bbob, cec2008",
     )
     add("--dim", type=_count, nargs="+", help="one or more dimensions (default: 10)")
     add("--population", type=_count, help="population size (default: each algorithm's own)")
     add("--max-evals", type=_count, help="budget of a run (default: 10,000 D)")
-    add("--runs", type=_count, default=30, help="independent runs (default: 30)")
+    add(
+        "--instances",
+        type=_count,
+        dest="instance",
+        metavar="N",
+        help="use instances 1 to N of each BBOB function (default: 1)",
+    )
+    add("--runs", type=_count, help="independent runs on each instance (default: 30 in all)")
     add("--out", type=Path, metavar="DIR", help="save the study and its tables; a rerun resumes")
     _add_search_options(parser)
     parser.set_defaults(command=compare.execute)

@@ -52,7 +52,7 @@ def _run_built_in(options: argparse.Namespace) -> None:
         raise ValueError("--maximize applies to your own FILE.py:NAME only. Leave it out.")
     sizes = paper_sizes(function in problems.CEC2008, options.dim)
     dim, budget, runs = sizes.dim, options.max_evals or sizes.max_evals, options.runs or 30
-    problem = choices.built_in_problem(function, dim, options)
+    problem = choices.built_in_problem(function, dim, options.instance, options)
     name = options.algorithm or "dhde"
     algorithm = choices.algorithm(name, options)
     _check_sizes(algorithm, budget, runs, dim)
@@ -68,6 +68,8 @@ def _run_built_in(options: argparse.Namespace) -> None:
     )
     if function in problems.CEC2008:
         heading += f", shifts from {options.shifts}" if options.shifts else ", seeded shifts"
+    if function in problems.BBOB:
+        heading += f", instance {options.instance or 1}"
     print(f"{heading}, JAX {jax.__version__}", flush=True)
 
     # A new budget needs no new program, so a run of one generation times the compilation.

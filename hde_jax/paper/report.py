@@ -28,10 +28,7 @@ _CAPTIONS = {
     "ranks": "Average rank over the problems, by mean error. Rank 1 is the best.",
     "convergence": "The median error against evaluations, in a band between the runs' quartiles.",
     "errors": "The final error of every run, over a box of the quartiles and the median.",
-    "schemes": (
-        "The share of dHDE's population that follows each scheme, averaged over the runs. "
-        "rand1bin, best1bin and bor1bin are rand/1, best/1 and BoR/1 with binomial crossover."
-    ),
+    "schemes": "The share of dHDE's members that follow each scheme, averaged over the runs.",
 }
 NO_PLOTS = "Plots were left out because matplotlib is not installed: pip install matplotlib"
 _STYLE = """

@@ -90,6 +90,8 @@ def test_main_job(hde_jax, tmp_path):
         ("run --max-evals 30 --population 40", "lower --population"),
         ("run --function rosenbrock --dim 1", "--dim 2 or more"),
         ("run --bounds -1:1", "--bounds applies to your own"),
+        ("run --instance 2", "BBOB functions only"),
+        ("compare --algorithms jde --functions sphere bbob_f1 --instances 2", "to be BBOB's"),
         ("run --out .", "--out . cannot be written"),
         ("run --function model.py", "Write it as FILE.py:NAME"),
         ("run --function other.py:loss", "no file other.py"),
@@ -160,6 +162,17 @@ def test_compare_saves_a_study(command, tmp_path):
     study = hde.Study.load(tmp_path / "study")
     assert list(study.average_ranks) == ["dhde", "dhde:F=0.05,CR=0"]
     assert (tmp_path / "study" / "tables" / "means.md").read_text() in output
+
+
+@pytest.mark.slow
+def test_compare_pools_the_instances_of_bbob(command, tmp_path):
+    line = "compare --algorithms dhde --functions bbob_f1 --dim 2 --instances 3 --max-evals 3000"
+    code, output = command(f"{line} --out study --quiet")
+    assert code == 0, output
+    study = hde.Study.load(tmp_path / "study")
+    assert study.errors.shape == (1, 1, 30)
+    assert study.settings[0][0]["instances"] == [1, 2, 3]
+    assert study.mean_errors[0, 0] == 0
 
 
 @pytest.mark.slow
