@@ -1,15 +1,14 @@
 """Calling one `External` function on points: its batches, its cache and its failures."""
 
 import contextlib
-import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from hde_jax import checks
 from hde_jax.calls import workers
 from hde_jax.calls.workers import Failure
 from hde_jax.inputs.external import External
@@ -17,17 +16,6 @@ from hde_jax.inputs.functions import real_values
 from hde_jax.inputs.layout import Layout
 
 _PLAIN_NUMBERS = frozenset({float, np.float64, np.float32})
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithArgs:
-    """A picklable closure."""
-
-    fn: Callable[..., Any]
-    args: tuple[Any, ...]
-
-    def __call__(self, x: Any) -> Any:
-        return self.fn(x, *self.args)
 
 
 class HostFunction:
@@ -46,8 +34,8 @@ class HostFunction:
         self._shown: Callable[[np.ndarray], Any] = (
             np.ndarray.copy if layout.is_vector else lambda x: layout.unflatten(x.copy())
         )
-        self._fn = _WithArgs(external.fn, args) if args else external.fn
-        self._runner = workers.runner_for(external, self._fn, batch_size)
+        self._fn, self._args = external.fn, args
+        self._runner = workers.runner_for(external, args, batch_size)
         self._parallel = external.parallel if external.batched else 1
         self._remembered: dict[bytes, Any] = {}
         self._failures = 0
@@ -61,7 +49,7 @@ class HostFunction:
             (self._call_new if self._external.cache else self._call_all)(points, into, deadline)
             return
         for index in range(len(points)):  # the usual case, in which a microsecond a point counts
-            returned = self._fn(self._shown(points[index]))
+            returned = self._fn(self._shown(points[index]), *self._args)
             if type(returned) not in _PLAIN_NUMBERS:
                 returned = real_values(self._role, returned, np)[0]
             into.append(float(returned))
@@ -130,9 +118,7 @@ class HostFunction:
     def warn_of_failures(self) -> None:
         if self._failures:
             count = "1 point" if self._failures == 1 else f"{self._failures} points"
-            warnings.warn(
+            checks.warn(
                 f"The {self._role} failed at {count}, which on_error='skip' ranked last. The "
-                f"first was {self._first_failure}",
-                RuntimeWarning,
-                stacklevel=6,
+                f"first was {self._first_failure}"
             )

@@ -6,26 +6,29 @@ being lost. Between batches they wait here for any caller, unless what they impo
 
 import contextlib
 import dataclasses
+import importlib
 import math
 import os
 import sys
-import sysconfig
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import loky
 from loky.process_executor import TerminatedWorkerError
 
-from hde_jax.calls.workers import Failure, Outcomes, described_outcome
+from hde_jax import checks
+from hde_jax.calls import module_variables
+from hde_jax.calls.workers import Failure, Outcomes
+from hde_jax.inputs.external import External
 
 _IDLE_SECONDS = 60
 _TASKS_PER_WORKER = 4
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,9 +43,9 @@ class _Surroundings:
     def now(cls) -> "_Surroundings":
         specs = {name: _spec_of(module) for name, module in sys.modules.copy().items()}
         files = (getattr(spec, "origin", None) or "" for spec in specs.values())
-        own = [file for file in files if os.path.isabs(file) and not file.startswith(_INSTALLED)]
+        own = filter(module_variables.is_own_file, files)
         return cls(
-            settings=(jax.config.jax_enable_x64, os.getcwd(), list(sys.path), dict(os.environ)),
+            settings=(jax.config.jax_enable_x64, Path.cwd(), list(sys.path), dict(os.environ)),
             specs=specs,
             own_files={file: _written_at(file) for file in own},
         )
@@ -64,7 +67,7 @@ def _spec_of(module: Any) -> Any:
 
 def _written_at(file: str) -> int:
     try:
-        return os.stat(file).st_mtime_ns
+        return Path(file).stat().st_mtime_ns
     except OSError:
         return 0
 
@@ -107,16 +110,16 @@ class _Task:
 
 
 class ProcessRunner:
-    def __init__(
-        self, fn: Callable[[Any], Any], count: int, timeout: float | None, skips: bool
-    ) -> None:
-        self._fn = partial(described_outcome, fn) if skips else fn
-        self._count, self._timeout, self._skips = count, timeout, skips
+    def __init__(self, external: External, args: tuple[Any, ...]) -> None:
+        self._fn, self._count, self._timeout = external.fn, external.parallel, external.timeout
+        self._skips = external.on_error == "skip"
+        self._on_each = _task_function(external.fn, args, self._skips)
         self._is_first_batch = True
 
     def __call__(self, inputs: list[Any]) -> Outcomes:
         if self._is_first_batch:
             _idle.dismiss_outdated()
+            _warn_of_unseen_variables(self._fn)
             self._is_first_batch = False
         size = 1 if self._is_careful else math.ceil(len(inputs) / _TASKS_PER_WORKER / self._count)
         rows = range(len(inputs))
@@ -144,7 +147,7 @@ class ProcessRunner:
         while True:
             task = _Task(rows=rows, worker=_idle.take(), is_loading=self._is_careful)
             with contextlib.suppress(TerminatedWorkerError):  # it was killed while it was idle
-                running[task.worker.submit(_on_each(self._fn), given)] = task
+                running[task.worker.submit(self._on_each, given)] = task
                 return
 
     def _collect(
@@ -163,9 +166,10 @@ class ProcessRunner:
             if task.is_loading:
                 task.is_loading = False
                 task.deadline = time.perf_counter() + (self._timeout or math.inf)
-                running[task.worker.submit(_on_each(self._fn), [inputs[task.rows.start]])] = task
+                running[task.worker.submit(self._on_each, [inputs[task.rows.start]])] = task
             elif error is None:
-                outcomes.update(zip(task.rows, future.result(), strict=True))
+                for row, (returned, trouble) in zip(task.rows, future.result(), strict=True):
+                    outcomes[row] = returned if trouble is None else Failure(description=trouble)
                 _idle.give_back(task.worker)
             else:
                 outcomes.update(dict.fromkeys(task.rows, Failure.of(error)))
@@ -178,6 +182,39 @@ class ProcessRunner:
         )
 
 
-def _on_each(fn: Callable[[Any], Any]) -> Callable[[list[Any]], list[Any]]:
+def _task_function(
+    fn: Callable[..., Any], args: tuple[Any, ...], skips: bool
+) -> Callable[[list[Any]], list[Any]]:
     """A closure travels by value, so a worker need not import this package, and with it JAX."""
-    return lambda inputs: [fn(x) for x in inputs]
+
+    def attempt(x: Any) -> tuple[Any, str | None]:
+        try:
+            return fn(x, *args), None
+        except Exception:
+            if not skips:
+                raise
+            return None, traceback.format_exc().rstrip()
+
+    return lambda inputs: [attempt(x) for x in inputs]
+
+
+def _warn_of_unseen_variables(fn: Callable[..., Any]) -> None:
+    here = module_variables.read_by(getattr(fn, "__wrapped__", fn))
+    if not (names := list(here)):
+        return
+    worker = _idle.take()
+    try:
+        there = worker.submit(
+            lambda: [getattr(importlib.import_module(module), name, None) for module, name in names]
+        ).result()
+    except Exception:  # if it matters, the first evaluation fails too, with a clearer cause
+        worker.shutdown(kill_workers=True)
+        return
+    _idle.give_back(worker)
+    pairs = zip(names, there, strict=True)
+    unseen = [".".join(name) for name, v in pairs if not module_variables.are_equal(here[name], v)]
+    if unseen:
+        checks.warn(
+            f"The workers have another value of {', '.join(unseen)} than this process, because "
+            "they import modules afresh. Pass such values in args, or use workers=1."
+        )

@@ -31,16 +31,27 @@ def is_in_process(external: External) -> bool:
     return not external.has_own_pool and external.workers == 1 and external.timeout is None
 
 
-def runner_for(external: External, fn: Callable[[Any], Any], batch_size: int | None) -> Runner:
+@dataclasses.dataclass(frozen=True)
+class _WithArgs:
+    """A picklable closure."""
+
+    fn: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return self.fn(x, *self.args)
+
+
+def runner_for(external: External, args: tuple[Any, ...], batch_size: int | None) -> Runner:
+    fn = _WithArgs(external.fn, args) if args else external.fn
     if is_in_process(external):
         return partial(_in_this_process, fn)
-    skips = external.on_error == "skip"
     if external.has_own_pool:
         at_once = None if external.batched else batch_size
-        return partial(_in_pool, external.workers, fn, skips, at_once)
+        return partial(_in_pool, external.workers, fn, external.on_error == "skip", at_once)
     from hde_jax.calls.processes import ProcessRunner  # on demand, as loky is slow to import
 
-    return ProcessRunner(fn, external.parallel, external.timeout, skips)
+    return ProcessRunner(external, args)
 
 
 def _outcome(fn: Callable[..., Any], *arguments: Any) -> Any:
@@ -50,7 +61,7 @@ def _outcome(fn: Callable[..., Any], *arguments: Any) -> Any:
         return Failure.of(error)
 
 
-def described_outcome(fn: Callable[[Any], Any], x: Any) -> Any:
+def _described_outcome(fn: Callable[[Any], Any], x: Any) -> Any:
     """For a worker: it keeps the exception, which may not survive pickling."""
     outcome = _outcome(fn, x)
     return Failure(description=outcome.description) if isinstance(outcome, Failure) else outcome
@@ -64,7 +75,7 @@ def _in_this_process(fn: Callable[[Any], Any], inputs: list[Any]) -> Outcomes:
 def _in_pool(
     pool: Any, fn: Callable[[Any], Any], skips: bool, at_once: int | None, inputs: list[Any]
 ) -> Outcomes:
-    task = partial(described_outcome, fn) if skips else fn
+    task = partial(_described_outcome, fn) if skips else fn
     step = at_once or len(inputs)
     for first in range(0, len(inputs), step):
         some = inputs[first : first + step]

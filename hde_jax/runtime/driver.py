@@ -4,13 +4,12 @@ import contextlib
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
-from hde_jax import versions
+from hde_jax import checks, versions
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.calls.memory_limit import bytes_per_run, runs_that_fit
@@ -25,7 +24,6 @@ from hde_jax.runtime.supervisor import Supervisor
 from hde_jax.search.result import Result, Status
 
 _TIMED_GROUP_BYTES = 2**27  # of state, whose generation takes a fraction of a second
-_CALLER = 4  # the stack level of the user's call
 
 
 def run_job(job: Job, monitor: Monitor) -> Result:
@@ -41,13 +39,11 @@ def run_job(job: Job, monitor: Monitor) -> Result:
     with versions.enable_x64(job.setup.space.dtype == np.float64):
         result = call.run()
     if call.stop == Status.INTERRUPTED:
-        warnings.warn("Interrupted: returning the best points so far.", RuntimeWarning, _CALLER)
+        checks.warn("Interrupted: returning the best points so far.")
     elif call.stop == Status.TIME_LIMIT and (left := np.count_nonzero(result.nfev == 0)):
-        warnings.warn(
+        checks.warn(
             f"max_time={monitor.max_time} ran out before {left} of runs={job.run_count} had begun. "
-            "Those have nfev 0 and success False. Lower runs or raise max_time.",
-            RuntimeWarning,
-            _CALLER,
+            "Those have nfev 0 and success False. Lower runs or raise max_time."
         )
     if isinstance(job.objective, HostObjective):
         job.objective.warn_of_failures()

@@ -52,7 +52,7 @@ class HostExecutor:
             if not self._evaluate(table, counts, points, keys):
                 return
             answer = Answer(table=table, counts=counts, allowance=np.int32(allowance))
-            with callbacks.served_by(self._serve):
+            with callbacks.Service(self._serve):
                 self._known.clear()
                 self._state, self._report = self._loop.advance(self._state, answer)
             allowance = int(self._report.allowance)
@@ -61,7 +61,7 @@ class HostExecutor:
 
     def _tell(self, state: Packed, answer: Answer) -> tuple[Packed, Report]:
         """One turn, with no evaluation."""
-        with callbacks.served_by(lambda *arrays: False):
+        with callbacks.Service(lambda *arrays: False):
             return self._loop.advance(state, answer)
 
     def _serve(self, table: np.ndarray, counts: np.ndarray, *batch: np.ndarray) -> bool:

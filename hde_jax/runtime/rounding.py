@@ -1,9 +1,11 @@
 """Noticing when float32 cannot tell a Python objective's values apart."""
 
 import math
-import warnings
 
 import numpy as np
+
+from hde_jax import checks
+from hde_jax.calls.precision import USE_FLOAT64
 
 _SAMPLE_SIZE = 64
 _LARGEST = float(np.finfo(np.float32).max)
@@ -50,10 +52,8 @@ class RoundingWatch:
     def _warn(self, example: float) -> None:
         if not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            checks.warn(
                 f"The objective's values (such as {example:.9g}) overflow, underflow or tie in "
-                "float32, so the best point may be missed. Pass dtype='float64', turn on "
-                "jax_enable_x64, or shift and rescale them.",
-                RuntimeWarning,
-                stacklevel=2,
+                f"float32, so the best point may be missed. {USE_FLOAT64}, or shift and rescale "
+                "them."
             )

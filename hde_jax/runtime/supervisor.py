@@ -6,11 +6,11 @@ everything that its next generation depends on.
 
 import contextlib
 import time
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from hde_jax import checks
 from hde_jax.calls.host_objective import HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.runtime.checkpoint import Checkpoint
@@ -60,7 +60,7 @@ class Supervisor:
                 stop = self._reason_to_stop(result, ended)
             except KeyboardInterrupt:
                 stop = Status.INTERRUPTED
-            except Exception:
+            except BaseException:
                 # After a failed compiled chunk there is no state left to save.
                 with contextlib.suppress(Exception):
                     if self._job.any_mesh is None:
@@ -142,10 +142,8 @@ class Supervisor:
     def _warn_of_save(self, error: OSError) -> None:
         if not self._has_warned_of_save:
             self._has_warned_of_save = True
-            warnings.warn(
+            checks.warn(
                 f"checkpoint={str(self._monitor.checkpoint)!r} could not be written: {error}. The "
                 "run goes on and will keep trying, and any earlier checkpoint there is whole. "
-                "Free some space, or make the folder writable.",
-                RuntimeWarning,
-                stacklevel=7,
+                "Free some space, or make the folder writable."
             )

@@ -1,7 +1,6 @@
 """SciPy's arguments in the engine's terms. SciPy accepts more than `minimize` does."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,7 +21,7 @@ def evaluation_mode(updating: str, workers: Any, vectorized: bool) -> tuple[str,
 
     def warn(keyword: str, overridden: str) -> None:
         message = f"differential_evolution: the '{keyword}' keyword overrides {overridden}"
-        warnings.warn(message, UserWarning, stacklevel=4)
+        checks.warn(message, UserWarning)
 
     updating = checks.one_of("updating", updating, ("immediate", "deferred"))
     if vectorized and workers != 1:

@@ -19,6 +19,10 @@ class Checked:
     func: Callable[..., Any]
     vectorized: bool
 
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.func
+
     def __call__(self, x: np.ndarray, *args: Any) -> Any:
         values = self.func(x.T if self.vectorized else x, *args)
         if isinstance(values, float) and not self.vectorized:

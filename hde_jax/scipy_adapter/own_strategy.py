@@ -1,11 +1,11 @@
 """The search for a callable `strategy`. Python makes every trial, so nothing is compiled."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from hde_jax import checks
 from hde_jax.calls.host_objective import Evaluations, HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.runtime.monitor import Snapshot
@@ -30,7 +30,7 @@ class StrategyLoop:
         try:
             return self._evolve(asks_to_stop)
         except KeyboardInterrupt:
-            warnings.warn("Interrupted: returning the best points so far.", RuntimeWarning, 5)
+            checks.warn("Interrupted: returning the best points so far.")
             return Status.INTERRUPTED
 
     def snapshot(self) -> Snapshot:

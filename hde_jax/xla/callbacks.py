@@ -1,6 +1,6 @@
 """Calling Python from inside a compiled program, as if no program were running.
 
-A plain callback differs from ordinary code in three ways, which `served_by` hides:
+A plain callback differs from ordinary code in three ways, which `Service` hides:
 
 - XLA may make it on one of its own threads, which has none of the caller's settings. Such a call is
   declined, so that the program returns and its caller can do the work.
@@ -8,13 +8,12 @@ A plain callback differs from ordinary code in three ways, which `served_by` hid
 - An exception, from a signal handler too, would abort the program and come out as another.
 """
 
-import contextlib
 import ctypes
 import functools
 import operator
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -27,13 +26,13 @@ except ImportError:  # it is experimental, and a later JAX may drop it
     buffer_callback = None  # type: ignore[assignment]
 
 Server = Callable[..., bool]  # fills its first array from the others, or returns False
-_FloatEnvironment = ctypes.c_uint64 * 16  # roomier than any platform's fenv_t
+_FloatModes = ctypes.c_uint64 * 16  # roomier than any platform's fenv_t
 _as_array = operator.methodcaller("__array__")  # a view, in a third of the time of np.asarray
 _SIGNALS = tuple(signal.valid_signals())
 
 
 class _Serving(threading.local):
-    service: "_Service | None" = None
+    service: "Service | None" = None
 
 
 _this_thread = _Serving()
@@ -65,15 +64,41 @@ def _on_call(context: Any, outputs: Any, *inputs: Any) -> None:
     _as_array(outputs[1])[()] = service is not None and service.answer(outputs[0], *inputs)
 
 
-class _Service:
+class Service:
+    """Lets `server` answer a program that runs, and is waited for, inside a `with` block.
+
+    Whatever the server or a signal handler raises meanwhile is raised when the block has ended.
+    """
+
     def __init__(self, server: Server) -> None:
-        self.error: BaseException | None = None
-        self.is_over = False
-        self._server, self._can_raise = server, False
-        self._callers_modes, self._programs_modes = _FloatEnvironment(), _FloatEnvironment()
+        self._server, self._outer = server, _this_thread.service
+        self._error: BaseException | None = None
+        self._may_raise = True
+        self._wrappers: dict[int, functools.partial[None]] = {}
+        self._callers_modes, self._programs_modes = _FloatModes(), _FloatModes()
         self._library, self._knows_programs_modes = _c_library(), False
+
+    def __enter__(self) -> None:
         if self._library is not None:
             self._library.fegetenv(self._callers_modes)
+        self._may_raise = False
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if callable(handler := signal.getsignal(number)):
+                    self._wrappers[number] = functools.partial(self._on_signal, handler)
+                    signal.signal(number, self._wrappers[number])
+        _this_thread.service = self
+
+    def __exit__(self, *raised: object) -> None:
+        _this_thread.service = self._outer
+        try:
+            for number, wrapper in self._wrappers.items():
+                if signal.getsignal(number) is wrapper:  # unless the server has set its own
+                    signal.signal(number, wrapper.args[0])
+        finally:
+            self._may_raise = True  # for a wrapper that the server has kept
+        if self._error is not None:
+            raise self._error
 
     def answer(self, *buffers: Any) -> bool:
         if not self._knows_programs_modes:
@@ -81,44 +106,20 @@ class _Service:
             self._knows_programs_modes = True
         self._library.fesetenv(self._callers_modes)
         try:
-            self._can_raise = True
-            is_answered = self.error is None and self._server(*map(_as_array, buffers))
-            self._can_raise = False
+            self._may_raise = True
+            is_answered = self._error is None and self._server(*map(_as_array, buffers))
+            self._may_raise = False
         except BaseException as error:
-            self._can_raise, self.error, is_answered = False, error, False
+            self._may_raise, self._error, is_answered = False, error, False
         self._library.fesetenv(self._programs_modes)
         return is_answered
 
-    def on_signal(self, handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
+    def _on_signal(self, handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
         try:
             handler(number, frame)
         except BaseException as error:
-            if self._can_raise or self.is_over:
+            # Python drops a Ctrl-C that strikes in a finaliser, such as JAX's for the collector.
+            if not self._may_raise or isinstance(error, KeyboardInterrupt):
+                self._error = error
+            if self._may_raise:
                 raise
-            self.error = error
-
-
-@contextlib.contextmanager
-def served_by(server: Server) -> Iterator[None]:
-    """Lets `server` answer a program that runs, and is waited for, inside the `with` block.
-
-    Whatever the server or a signal handler raises meanwhile is raised when the block has ended.
-    """
-    service, outer = _Service(server), _this_thread.service
-    wrappers = {}
-    try:
-        if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
-                if callable(handler := signal.getsignal(number)):
-                    wrappers[number] = functools.partial(service.on_signal, handler)
-                    signal.signal(number, wrappers[number])
-        _this_thread.service = service
-        yield
-    finally:
-        _this_thread.service = outer
-        for number, wrapper in wrappers.items():
-            if signal.getsignal(number) is wrapper:  # unless the server has set its own
-                signal.signal(number, wrapper.args[0])
-        service.is_over = True
-    if service.error is not None:
-        raise service.error

@@ -1,5 +1,7 @@
 """Python objectives called from inside the compiled loop."""
 
+import contextlib
+import gc
 import os
 import signal
 import threading
@@ -31,8 +33,8 @@ def test_most_batches_are_evaluated_without_leaving_the_loop(monkeypatch):
 
 def test_result_is_the_same_without_callbacks_and_when_they_are_declined(monkeypatch):
     expected = solve(Log())
-    answer, turns = callbacks._Service.answer, iter(range(1000))
-    monkeypatch.setattr(callbacks._Service, "answer", lambda *a: next(turns) % 3 and answer(*a))
+    answer, turns = callbacks.Service.answer, iter(range(1000))
+    monkeypatch.setattr(callbacks.Service, "answer", lambda *a: next(turns) % 3 and answer(*a))
     declined = Log()
     assert_identical(solve(declined), expected)
     monkeypatch.setattr(callbacks, "are_sound", lambda platform: False)
@@ -62,15 +64,15 @@ def test_objective_may_itself_minimize():
     assert result.fun == min(inner.values)
 
 
-@given(st.integers(0, 70))
-def test_exception_is_unchanged_and_carries_every_value_before_it(count):
+@given(st.integers(0, 150), st.sampled_from([KeyError, StopIteration]))
+def test_exception_is_unchanged_and_carries_every_value_before_it(count, kind):
     def fun(x):
         if len(log.values) == count:
             raise error
         return np.sum(x**2)
 
-    log, error = Log(fun), KeyError("mesh")
-    with pytest.raises(KeyError) as caught:
+    log, error = Log(fun), kind("mesh")
+    with pytest.raises(kind) as caught:
         solve(log)
     assert caught.value is error
     assert error.args == ("mesh",)
@@ -84,6 +86,7 @@ def test_exception_is_unchanged_and_carries_every_value_before_it(count):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_at_any_moment_returns_the_best_so_far(number):
     before = signal.signal(number, signal.default_int_handler)
+    gc.disable()  # between chunks, as in any program, a finaliser could swallow the signal
     try:
         for delay in np.linspace(0.01, 0.03, 5):
             values, timer = [], threading.Timer(delay, os.kill, (os.getpid(), number))
@@ -95,19 +98,35 @@ def test_signal_at_any_moment_returns_the_best_so_far(number):
                 return values[-1]
 
             with pytest.warns(RuntimeWarning, match="Interrupted"):
-                result = solve(fun, 1e15)
+                result = solve(fun, 1e15, max_time=20)
             assert len(values) - result.nfev in (0, 1)  # the call that it cut short
             assert result.fun == 1 - int(result.nfev)
         assert signal.getsignal(number) is signal.default_int_handler
     finally:
+        gc.enable()
         signal.signal(number, before)
+
+
+def test_ctrl_c_that_is_swallowed_still_stops_the_loop():
+    def fun(x):
+        if callbacks._this_thread.service is not None:
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+        return x @ x
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(RuntimeWarning, match="Interrupted"):
+            assert solve(fun, 4000).nfev < 4000
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(
     ("scale", "offset"), [(1e-42, 0), (1e-36, 0), (1e40, 0), (1, 1e5), (1, 1e12), (1e38, -1e39)]
 )
 def test_values_that_float32_loses_give_one_warning(float32, scale, offset):
-    with pytest.warns(RuntimeWarning, match="dtype='float64'") as seen:
+    with pytest.warns(RuntimeWarning, match='dtype="float64"') as seen:
         solve(lambda x: scale * float(np.sum(x**2)) + offset, 1000)
     assert len(seen) == 1
 

@@ -167,3 +167,82 @@ def test_jit_compiles_the_objective():
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         differential_evolution(rosen, BOX, **options)
+
+
+def test_users_code_keeps_its_own_jax_settings(float32):
+    def draw():
+        return np.asarray(jax.random.normal(jax.random.key(0), (2,)))
+
+    def callback(x, convergence):
+        assert not jax.config.jax_enable_x64
+
+    fun = lambda x: ((x - draw()) ** 2).sum()  # noqa: E731
+    result = differential_evolution(fun, [(-3, 3)] * 2, rng=1, maxiter=3, callback=callback)
+    np.testing.assert_allclose(result.x, draw(), atol=1e-6)
+
+
+def test_objective_sees_only_feasible_points_beside_an_equality():
+    log = Log(lambda x: (x[0] - 0.3) ** 2)
+    rules = [LinearConstraint([1, -1], -np.inf, 0), LinearConstraint([0, 1], 1, 1)]
+    options = {"constraints": rules, "integrality": [0, 1], "polish": False}
+    result = differential_evolution(log, BOX, rng=1, maxiter=30, **options)
+    first, second = np.transpose(log.points)
+    assert (first <= second).all()
+    assert (second == 1).all()
+    assert result.nfev == len(log.points)
+    np.testing.assert_allclose(result.x, [0.3, 1], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore")  # SciPy's local solver has its own
+def test_polish_respects_keep_feasible():
+    log, rule = Log(), LinearConstraint([1, 0], 1, np.inf, keep_feasible=True)
+    rules = [rule, LinearConstraint([0, 1], -5, 5)]
+    seen = []
+
+    def polish(fun, x0, **options):
+        seen.append(options["constraints"][0].keep_feasible)
+        return scipy.optimize.minimize(fun, x0, method="trust-constr", **options)
+
+    result = differential_evolution(log, BOX, constraints=rules, rng=0, polish=polish)
+    assert np.all(seen[0])
+    assert result.fun == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_polish_differentiates_a_while_loop():
+    def fun(x):
+        step = lambda carry: (carry[0] + 1, carry[1] + jnp.sum((x - 0.3) ** 2))  # noqa: E731
+        return jax.lax.while_loop(lambda carry: carry[0] < 3, step, (0, 0.0))[1]
+
+    assert differential_evolution(fun, BOX, rng=1, maxiter=2, jit=True).fun < 1e-12
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"func": lambda x: (x @ x,)},
+        {"func": lambda x: [[x @ x]]},
+        {"bounds": [(2, -2), ("-2", "2")]},
+        {"bounds": (np.array([0.0, 1]), np.array([10.0, 20]))},
+        {"constraints": {"a": LinearConstraint([1, 1], -5, np.inf)}.values()},
+        {"x0": 0.0},
+        {"recombination": 1.2},
+        {"mutation": [0.5, 0.9, 0.1]},
+        {"integrality": 0},
+        {"maxiter": -1},
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_accepts_what_scipy_does(options):
+    call = {"func": rosen, "bounds": BOX, "maxiter": 1, "polish": False, "tol": 0, **options}
+    theirs, ours = scipy.optimize.differential_evolution(**call), differential_evolution(**call)
+    assert (ours.nit, ours.nfev, ours.message) == (theirs.nit, theirs.nfev, theirs.message)
+
+
+@pytest.mark.parametrize("strategy", ["best1bin", lambda i, members, rng: members[i] / 2])
+@pytest.mark.parametrize("count", [40, 62], ids=["search", "polish"])
+def test_exception_carries_the_best_point(strategy, count):
+    log = Log(lambda x: x @ x if len(log.values) < count else 1 / 0)
+    with pytest.raises(ZeroDivisionError) as caught:
+        differential_evolution(log, BOX, strategy=strategy, maxiter=1, rng=0)
+    assert caught.value.hde_result.fun == min(log.values[:60])
