@@ -22,7 +22,9 @@ def arguments(dtype, count=20_000):
     quadrants = np.arange(1, 2**11)
     if dtype == "float64":
         quadrants = np.append(quadrants, random.integers(2**11, 2**20, count))
-    edges = np.concatenate([quadrants * PI / 2, quadrants[:999] * PI / 4, [0.5, 0.6, 1, 2, 0.5**0.5]])
+    edges = np.concatenate(
+        [quadrants * PI / 2, quadrants[:999] * PI / 4, [0.5, 0.6, 1, 2, 0.5**0.5]]
+    )
     edges = edges.astype(dtype)
     spread = [
         2 ** random.uniform(info.minexp, info.maxexp - 1, count),

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax.operators.randomness import Stream
 from hde_jax.algorithms.adaptive.attempt import TURNS, Attempt
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.settings import static
@@ -21,11 +22,15 @@ from hde_jax.trees import choose
 from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows
 
-_JUMP_SHARE = 0.5
+_JUMP_SHARE = 0.3  # of a coordinate's probes while its step is coarse
+_LATE_JUMP_SHARE = 0.8
+_SHORTEST_JUMP, _LONGEST_JUMP = 0.02, 0.8  # like the steps, in units of the box's widths
+_FIRST_STEP = 0.005
+_COARSE_STEP = 3e-4
+_FINEST_STEP = 1e-13
 _GROWTH = 1.5
 _SHRINKAGE = 0.5
-_STEP_AFTER_JUMP = 0.01  # of the box
-_FINEST_STEP = 1e-13
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
 
 
 class CoordinateMemory(NamedTuple):
@@ -33,6 +38,7 @@ class CoordinateMemory(NamedTuple):
     centre: Array
     best_point: Array
     steps: Array  # [D], signed, in units of the box's widths
+    phases: Array  # [D], from 0 to 1: where each coordinate's sequence of jumps has got to
     cursor: Array  # the coordinate of the next probe
 
 
@@ -57,7 +63,8 @@ class CoordinateSearch(StagedAlgorithm[CoordinateMemory]):
             attempt=Attempt.new(turn),
             centre=turn.leader,
             best_point=turn.leader,
-            steps=jnp.full_like(turn.lower, _STEP_AFTER_JUMP),
+            steps=jnp.full_like(turn.lower, _FIRST_STEP),
+            phases=turn.random.row_uniform("phase", turn.dim, turn.dtype)[0],
             cursor=jnp.int32(0),
         )
         return state._replace(memory=memory)
@@ -66,30 +73,35 @@ class CoordinateSearch(StagedAlgorithm[CoordinateMemory]):
         """Moves to the run's best point, if another search has found a better one."""
         memory = state.memory
         moved = jnp.abs(turn.leader - memory.best_point)
-        steps = jnp.minimum(moved / _spans(turn), _STEP_AFTER_JUMP)
+        steps = jnp.minimum(moved / _spans(turn), _FIRST_STEP)
         steps = jnp.where(moved > 0, steps, memory.steps)
-        there = self.init(state, turn).memory._replace(steps=steps, cursor=memory.cursor)
+        there = self.init(state, turn).memory._replace(
+            steps=steps, cursor=memory.cursor, phases=memory.phases
+        )
         is_behind = turn.leader_fitness.value < memory.attempt.best.value
         return state._replace(memory=choose(is_behind, there, memory))
 
     def ask(self, state: CoordinateState, turn: Turn) -> tuple[Array, Probes]:
-        memory, random = state.memory, turn.random
-        order = jnp.arange(turn.width, dtype=jnp.int32) - 1
-        coordinates = (memory.cursor + order) % turn.dim
-        centre, step, low, high = (
+        memory, order = state.memory, jnp.arange(turn.width, dtype=jnp.int32) - 1
+        coordinates, earlier = (memory.cursor + order) % turn.dim, order // turn.dim
+        centre, step, phase, low, high = (
             rows(array, coordinates)
-            for array in (memory.centre, memory.steps, turn.lower, turn.upper)
+            for array in (memory.centre, memory.steps, memory.phases, turn.lower, turn.upper)
         )
+        # A batch's probes of one coordinate are all jumps or all steps.
+        coin = Stream.of(turn.random.words, turn.start, coordinates).uniform("jump", turn.dtype)
+        are_jumps = coin < jnp.where(
+            jnp.abs(step) > _COARSE_STEP, _JUMP_SHARE, _LATE_JUMP_SHARE
+        ).astype(turn.dtype)
         resolution = jnp.finfo(turn.dtype).eps * jnp.abs(centre)
-        is_spent = jnp.abs(step) * (high - low) <= resolution + _FINEST_STEP * (high - low)
-        are_jumps = is_spent | (random.uniform("jump", turn.dtype) < _JUMP_SHARE)
-        draw = 2 * random.uniform("length", turn.dtype) - 1
-        # Where a batch has several probes of one coordinate, they take both directions.
-        step = jnp.where(order // turn.dim % 2 == 0, step, -step) * (1 + draw / 2)
-        moved = centre + jnp.where(are_jumps, draw * jnp.abs(draw), step) * (high - low)
-        mirrored = jnp.where(
-            are_jumps & ((moved < low) | (moved > high)), 2 * centre - moved, moved
-        )
+        are_jumps |= (jnp.abs(step) - _FINEST_STEP) * (high - low) <= resolution
+
+        draw = 2 * ((phase + earlier.astype(turn.dtype) * _GOLDEN_RATIO) % 1) - 1
+        length = _SHORTEST_JUMP * jnp.exp(jnp.log(_LONGEST_JUMP / _SHORTEST_JUMP) * jnp.abs(draw))
+        step = _after_failures(step, earlier) * (0.5 + turn.random.uniform("length", turn.dtype))
+        moved = centre + jnp.where(are_jumps, jnp.copysign(length, draw), step) * (high - low)
+        is_outside = (moved < low) | (moved > high)
+        mirrored = jnp.where(are_jumps & is_outside, 2 * centre - moved, moved)
         probes = Probes(coordinates=jnp.where(order < 0, -1, coordinates), are_jumps=are_jumps)
         probes, moved = computed_once((probes, jnp.clip(mirrored, low, high)))
         return jnp.where(_changed(probes, turn), moved[:, None], memory.centre[None]), probes
@@ -102,10 +114,11 @@ class CoordinateSearch(StagedAlgorithm[CoordinateMemory]):
         gains, wins = least < values[0], changed & (values[:, None] == least[None])
         combined = jnp.where(gains, jnp.where(wins, trials, -jnp.inf).max(0), memory.centre)
 
-        stepped = (changed & ~notes.are_jumps[:, None]).any(0)
+        probes = changed.sum(0, dtype=jnp.int32)
+        jumped = (changed & notes.are_jumps[:, None]).any(0)
         move = (combined - memory.centre) / _spans(turn)
-        after_gain = jnp.clip(_GROWTH * move, -_STEP_AFTER_JUMP, _STEP_AFTER_JUMP)
-        steps = jnp.where(stepped, -_SHRINKAGE * memory.steps, memory.steps)
+        after_gain = jnp.clip(_GROWTH * move, -_FIRST_STEP, _FIRST_STEP)
+        steps = jnp.where(jumped, memory.steps, _after_failures(memory.steps, probes))
 
         leader, record = best_index(fitness), memory.attempt.best.value
         best_point = jnp.where(
@@ -117,12 +130,20 @@ class CoordinateSearch(StagedAlgorithm[CoordinateMemory]):
             centre=jnp.where(holds, combined, best_point),
             best_point=best_point,
             steps=jnp.where(holds, jnp.where(gains, after_gain, steps), memory.steps),
+            phases=(memory.phases + jnp.where(jumped, probes.astype(turn.dtype) * _GOLDEN_RATIO, 0))
+            % 1,
             cursor=(memory.cursor + turn.width - 1) % turn.dim,
         )
         return state._replace(memory=choose(turn.evaluated > 0, moved, memory))
 
     def is_over(self, state: CoordinateState) -> Array:
         return jnp.bool(False)  # a jump can always succeed
+
+
+def _after_failures(steps: Array, failures: Array) -> Array:
+    """Each failure turns a step round and shortens it."""
+    factor = jnp.exp(jnp.log(_SHRINKAGE) * failures.astype(steps.dtype))
+    return jnp.where(failures % 2 == 0, factor, -factor) * steps
 
 
 def _changed(probes: Probes, turn: Turn) -> Array:

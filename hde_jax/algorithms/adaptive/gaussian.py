@@ -31,7 +31,7 @@ from hde_jax.xla.products import small_product
 WIDE = 0.2  # the deviation that covers the box
 _LARGEST_FULL = 64  # dimensions; a full shape's cost per point grows with their square
 _NEGATIVE_WEIGHT = 0.7
-_DAMPING = 1.5
+_DAMPING = 2.5
 _PENALTY = 5.0
 _STALL = 60  # batches without a better point
 _MOSTLY_NOISE = 0.6

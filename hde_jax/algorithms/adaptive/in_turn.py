@@ -31,10 +31,10 @@ class Terms(NamedTuple):
 
 
 TERMS = {
-    "pool": Terms(share=0.3, shortest=1500, overtime=0),
+    "pool": Terms(share=0.2, shortest=1500, overtime=0),
     "gaussian": Terms(share=0.5, shortest=100, overtime=1e5),
-    "coordinates": Terms(share=0.08, shortest=10, overtime=30),
-    "descent": Terms(share=0.12, shortest=0, overtime=100),
+    "coordinates": Terms(share=0.12, shortest=10, overtime=80),
+    "descent": Terms(share=0.18, shortest=0, overtime=100),
 }
 OTHER_SCHEMES = ("gaussian", "descent", "coordinates")
 _HORIZON = 1e5  # evaluations per dimension

@@ -13,7 +13,7 @@ from jax import Array
 from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.selection import Fitness, better
 
-_CHARGE_FOR_SUCCESS = 0.25
+_CHARGE_FOR_SUCCESS = 0.2
 _LEAST_GAIN = 1e-9  # as a share of the value; less is only the last digits of the same optimum
 
 

@@ -16,7 +16,8 @@ from hde_jax.trees import choose
 Team = Mapping[str, Any]  # searches by name, in the order of their stages; the pool comes first
 
 _NARROWING = 100.0  # a narrow restart's deviation is up to so many times smaller than a wide one's
-_CAUTION = 4.0  # of a wide restart
+_FIRST_CAUTION = 1.5
+_CAUTION_GROWTH = 8.0  # from one wide attempt to the next
 _LENGTH_PER_CAUTION = 500  # evaluations per dimension
 
 
@@ -62,11 +63,12 @@ def with_new_gaussian(
     narrowing = _NARROWING ** random.uniform("deviation", turn.dtype)
     deviations = jnp.full_like(turn.lower, WIDE / jnp.where(is_wide, 1, narrowing))
     anywhere = uniform_points(turn.random, "centre", turn.lower, turn.upper)[0]
-    centre = jnp.where((count == 0) | (count % 4 == 3), turn.leader, anywhere)
+    centre = jnp.where((count == 0) | (count % 4 == 1), turn.leader, anywhere)
     left = (turn.budget - turn.nfev).astype(turn.dtype)
     affordable = left / (_LENGTH_PER_CAUTION * turn.dim)
-    caution = jnp.minimum(_CAUTION * natural_width(turn.dim) / search.width, affordable)
-    caution = jnp.where(is_wide & (count > 0), jnp.maximum(caution, 1), 1)
+    wanted = _FIRST_CAUTION * _CAUTION_GROWTH ** jnp.minimum(count // 2, 3).astype(turn.dtype)
+    caution = jnp.minimum(wanted, affordable) * natural_width(turn.dim) / search.width
+    caution = jnp.where(is_wide, jnp.maximum(caution, 1), 1)
 
     fittest, spans = state.population[state.best], turn.upper - turn.lower
     spread = jnp.where(state.in_use[:, None], jnp.abs(state.population - fittest[None]), 0).sum(0)
