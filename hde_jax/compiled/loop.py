@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,16 +12,20 @@ from hde_jax.algorithms.staged import Stage, StagedAlgorithm
 from hde_jax.compiled import blocks
 from hde_jax.inputs.objective import Objective
 from hde_jax.search import polishing, steps
+from hde_jax.search.result import Status
 from hde_jax.search.run import Batch, Run, is_searching
 from hde_jax.search.setup import Setup
+from hde_jax.search.stopping import status_if
 from hde_jax.trees import Tree, choose
 from hde_jax.xla.lockstep import any_run
 
 Carried = tuple[Run, Array | None]  # with the scratch space of a run that goes in blocks
 
 
-def advance(setup: Setup, objective: Objective, carried: Carried, allowance: Array) -> Carried:
-    """Does up to `allowance` generations and polish steps.
+def advance(
+    setup: Setup, objective: Objective, carried: Carried, allowance: Array, stride: int = 1
+) -> Carried:
+    """Does up to `allowance` generations and polish steps, and tests for the end every `stride`.
 
     Each loop goes on while any run of a `vmap` needs it. The other runs have turns in which
     nothing is evaluated, and which change nothing that they report.
@@ -29,9 +34,10 @@ def advance(setup: Setup, objective: Objective, carried: Carried, allowance: Arr
     def through_stages(carried: Carried, allowance: Array) -> tuple[Carried, Array]:
         for stage in range(len(setup.stages)):
             generation = partial(_generation, setup, objective, stage)
-            carried, allowance = _repeat(
-                generation, partial(_needs_stage, setup, stage), carried, allowance
-            )
+            wanted, shape = partial(_needs_stage, setup, stage), setup.stages[stage]
+            # experiments/gpu finds the loops by these names.
+            with jax.named_scope(f"search_of_{stride * shape.turns * shape.width}"):
+                carried, allowance = _in_strides(generation, wanted, carried, allowance, stride)
         return carried, allowance
 
     def cycle(carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
@@ -48,7 +54,8 @@ def advance(setup: Setup, objective: Objective, carried: Carried, allowance: Arr
         (run, scratch), allowance = through_stages(carried, allowance)
     if setup.polishes:
         polish_step = partial(_polish_step, setup, objective)
-        run, _ = _repeat(polish_step, partial(polishing.is_polishing, setup), run, allowance)
+        with jax.named_scope(f"polish_of_{setup.polish_stage.width}"):
+            run, _ = _repeat(polish_step, partial(polishing.is_polishing, setup), run, allowance)
     return run, scratch
 
 
@@ -60,6 +67,33 @@ def _repeat(
         lambda carry: (step(carry[0]), carry[1] - 1),
         (state, allowance),
     )
+
+
+def _in_strides(
+    generation: Callable[[Carried], Carried],
+    wanted: Callable[[Carried], Array],
+    carried: Carried,
+    allowance: Array,
+    stride: int,
+) -> tuple[Carried, Array]:
+    """`_repeat`, with one test in `stride` generations: a GPU waits for the host at each test.
+
+    A generation that `_repeat` would not take sees its runs as ended, and so changes nothing.
+    """
+    if stride == 1:
+        return _repeat(generation, wanted, carried, allowance)
+
+    def goes_on(carry: tuple[Carried, Array]) -> Array:
+        return any_run(wanted(carry[0])) & (carry[1] > 0)
+
+    def step(_: Array, carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
+        ((before, scratch), allowance), is_due = carry, goes_on(carry)
+        status = status_if(~is_due, Status.BUDGET_SPENT, before.status)
+        run, scratch = generation((before._replace(status=status), scratch))
+        run = run._replace(status=jnp.where(is_due, run.status, before.status))
+        return (run, scratch), allowance - is_due.astype(allowance.dtype)
+
+    return lax.while_loop(goes_on, partial(lax.fori_loop, 0, stride, step), (carried, allowance))
 
 
 def _needs_stage(setup: Setup, stage: int, carried: Carried) -> Array:

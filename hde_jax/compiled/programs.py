@@ -25,7 +25,7 @@ def advance(
 ) -> tuple[Carried, Result]:
     def one(shared: tuple[Setup, Objective, Array], carried: Carried) -> tuple[Carried, Result]:
         setup, objective, allowance = shared
-        carried = loop.advance(setup, objective, carried, allowance)
+        carried = loop.advance(plan.specialised(setup), objective, carried, allowance, plan.stride)
         return carried, steps.result_of(setup, carried[0])
 
     return over_runs(plan, one, (setup, objective, allowance), carried)
@@ -37,10 +37,11 @@ def solve(plan: Plan, setup: Setup, objective: Objective, seed: Array, x0: Array
 
     def one(shared: tuple[Setup, Objective, Array, Array | None], index: Array) -> Result:
         setup, objective, seed, x0 = shared
+        setup = plan.specialised(setup)
         run = steps.start(setup, seed, x0, index)
-        run, _ = loop.advance(setup, objective, (run, None), jnp.int32(2**31 - 1))
+        run, _ = loop.advance(setup, objective, (run, None), jnp.int32(2**31 - 1), plan.stride)
         return steps.result_of(setup, run)
 
-    indices = jnp.arange(plan.part, dtype=jnp.int32)
+    indices = jnp.arange(plan.group, dtype=jnp.int32)
     results = over_runs(plan, one, (setup, objective, seed, x0), indices)
     return jax.tree.map(lambda array: array[: plan.runs], results)

@@ -1,7 +1,7 @@
 """How runs are laid out over vectors, threads and devices.
 
 Runs are vmapped in *tiles*. An accelerator takes all runs as one tile. A CPU is faster with tiles
-that stay in its cache, taken one after another, and with *parts* of the runs on separate threads.
+that stay in its cache, taken one after another, and with *groups* of the runs on separate threads.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ from hde_jax.search.setup import Setup
 RUNS = PartitionSpec("runs")
 _TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
 _TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
-_PART_POPULATION = 2**18
+_GROUP_POPULATION = 2**18
 _STRIDE = 4  # a longer one would waste more generations of a dear objective after the end
 _LIBRARY_CALLS = {"dot_general", "conv_general_dilated", "sort", "fft", "lu", "cholesky", "eigh"}
 
@@ -34,14 +34,14 @@ class Plan:
     runs: int
     cpu_tile: int
     other_tile: int
-    part: int  # runs per call of the compiled program; the last part is padded
-    mesh: Mesh | None = None  # the devices that share a part's runs
+    group: int  # runs per call of the compiled program; the last group is padded
+    mesh: Mesh | None = None  # the devices that share a group's runs
     stride: int = 1  # generations between two tests for the end
     omits_xtol: bool = False  # whether an xtol of 0 is compiled in
 
     @property
-    def parts(self) -> int:
-        return math.ceil(self.runs / self.part)
+    def groups(self) -> int:
+        return math.ceil(self.runs / self.group)
 
     def on(self, platform: str) -> "Plan":
         """The plan for a known platform, which spares tracing the other one's loop."""
@@ -89,7 +89,7 @@ def make_plan(
     threads: int | None = None,
     platform: str | None = None,
 ) -> Plan:
-    """With `threads`, the caller runs parts side by side; without, all runs are one part."""
+    """With `threads`, the caller runs groups side by side; without, all runs are one group."""
     width, dim = setup.search_width, setup.space.dim
     population = setup.algorithm.capacity(dim) * dim
     share = math.ceil(runs / ((threads or 1) if mesh is None else mesh.size))
@@ -99,8 +99,8 @@ def make_plan(
     if threads and objective is not None and _is_faster_alone(setup, objective):
         in_cache = 1
     if threads:
-        is_large = population > _TILE_POPULATION  # then it is not worth copying out of a part
-        share = 1 if is_large else _even_split(share, _PART_POPULATION // population)
+        is_large = population > _TILE_POPULATION  # then it is not worth copying out of a group
+        share = 1 if is_large else _even_split(share, _GROUP_POPULATION // population)
     cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
@@ -111,7 +111,7 @@ def make_plan(
         runs=runs,
         cpu_tile=cpu_tile,
         other_tile=other_tile,
-        part=share if mesh is None else share * mesh.size,
+        group=share if mesh is None else share * mesh.size,
         mesh=mesh,
         stride=_STRIDE if has_waits and is_one_turn and setup.is_built_in else 1,
         omits_xtol=has_waits and not checks.is_traced(setup.xtol) and bool(setup.xtol == 0),

@@ -90,8 +90,8 @@ class CompiledExecutor:
         setup, objective, seed, x0 = jax.device_put(
             (job.setup, job.objective, job.seed, job.x0), everywhere
         )
-        padded = np.minimum(np.arange(plan.parts * plan.part), self._count - 1)
-        parts = padded.reshape(plan.parts, plan.part)
+        padded = np.minimum(np.arange(plan.groups * plan.group), self._count - 1)
+        parts = padded.reshape(plan.groups, plan.group)
         starting = start.lower(setup, seed, x0, indices[parts[0]])
         # A block is too small to share between cores, so each core must have runs of its own.
         in_blocks = self._threads > 1 and blocks.are_worthwhile(setup, setup.search_width)
