@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hde_jax import problems
+from hde_jax import algorithms, problems
 from hde_jax.algorithms.adaptive.default import AdaptiveHDE
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.de import DE
@@ -18,9 +18,10 @@ from hde_jax.algorithms.nsde import NSDE
 from hde_jax.algorithms.ode import ODE
 from hde_jax.algorithms.pool import Parents
 from hde_jax.ask_tell import State, ask, init, tell
+from hde_jax.inputs.bounds import Box
 from hde_jax.inputs.external import External
 from hde_jax.inputs.functions import Noisy
-from hde_jax.inputs.space import Box
+from hde_jax.inputs.parameters import Choice, Integer, Log
 from hde_jax.optimize import maximize, minimize
 from hde_jax.runtime.monitor import Snapshot
 from hde_jax.search.history import History
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from hde_jax import plot
     from hde_jax.scipy_adapter.interface import differential_evolution
     from hde_jax.studies.comparison import compare
+    from hde_jax.studies.peers import Peer
     from hde_jax.studies.study import Study
     from hde_jax.studies.tables import Table
 
@@ -49,16 +51,21 @@ __all__ = [
     "AdaptiveHDE",
     "Algorithm",
     "Box",
+    "Choice",
     "External",
     "History",
+    "Integer",
+    "Log",
     "Noisy",
     "Parents",
+    "Peer",
     "Result",
     "Snapshot",
     "State",
     "Status",
     "Study",
     "Table",
+    "algorithms",
     "ask",
     "compare",
     "differential_evolution",
@@ -72,9 +79,6 @@ __all__ = [
 
 # These import scipy.optimize or scipy.stats, which would double the time to import the package.
 _ON_DEMAND = {
-    "Log": "hde_jax.inputs.parameters",
-    "Integer": "hde_jax.inputs.parameters",
-    "Choice": "hde_jax.inputs.parameters",
     "fit": "hde_jax.fitting.interface",
     "Peer": "hde_jax.studies.peers",
     "differential_evolution": "hde_jax.scipy_adapter.interface",

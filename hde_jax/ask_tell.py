@@ -15,8 +15,16 @@ from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.calls.request import make_setup, seed_words
-from hde_jax.inputs.constraints import Constraint, evaluate_constraints, need_python, summarise
+from hde_jax.inputs.bounds import Bounds
+from hde_jax.inputs.constraints import (
+    Constraint,
+    Constraints,
+    evaluate_constraints,
+    need_python,
+    summarise,
+)
 from hde_jax.inputs.functions import real_values
+from hde_jax.inputs.layout import PyTree
 from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
 from hde_jax.search.run import Batch, Run, is_searching
@@ -56,7 +64,7 @@ class State:
         return (self._pending or self._mapped(stepping.ask)).count
 
     @property
-    def population(self) -> Any:
+    def population(self) -> PyTree:
         return self._setup.space.layout.unflatten(self._mapped(_members))
 
     @property
@@ -97,7 +105,7 @@ def _scheme_ids(setup: Setup, run: Run) -> Array:
 
 
 def init(
-    bounds: Any,
+    bounds: Bounds,
     *,
     algorithm: Algorithm | str = "auto",
     seed: ArrayLike = 0,
@@ -106,9 +114,9 @@ def init(
     target: ArrayLike | None = None,
     xtol: ArrayLike = 0.0,
     stall_evals: ArrayLike | None = None,
-    x0: Any = None,
-    integrality: Any = None,
-    constraints: Any = (),
+    x0: PyTree = None,
+    integrality: PyTree = None,
+    constraints: Constraints = (),
     equality_tolerance: float | None = None,
     noisy: bool = False,
     history: bool | int = False,
@@ -159,7 +167,7 @@ def _start(runs: int | None, setup: Setup, seed: Array, x0: Array | None) -> tup
     return setup, jax.vmap(start)(jnp.arange(runs, dtype=jnp.int32))
 
 
-def ask(state: State) -> tuple[Any, State]:
+def ask(state: State) -> tuple[PyTree, State]:
     """The next points, and the state to pass to `tell`. See `init` for an example.
 
     The points have the structure of the bounds, with a leading axis whose length never changes.

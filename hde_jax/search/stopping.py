@@ -41,7 +41,7 @@ def _is_hopeless(setup: Setup, run: Run) -> Array:
     nothing_finite = jnp.isinf(run.best_fitness.value)
     if setup.constrained:
         nothing_finite &= jnp.isinf(run.violation)
-    patience = jnp.minimum(setup.budget // 10, 10_000 * setup.space.dim)
+    patience = jnp.minimum(setup.budget // 10, min(10_000 * setup.space.dim, 2**31 - 1))
     return nothing_finite & (run.nfev >= jnp.maximum(patience, 2 * run.search.size.astype(int)))
 
 

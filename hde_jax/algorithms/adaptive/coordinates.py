@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.operators.randomness import Stream
 from hde_jax.algorithms.adaptive.attempt import TURNS, Attempt
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.settings import static
 from hde_jax.algorithms.staged import Stage, StagedAlgorithm
 from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.operators.randomness import Stream
 from hde_jax.operators.selection import Fitness, best_index
 from hde_jax.trees import choose
 from hde_jax.xla.barriers import computed_once
