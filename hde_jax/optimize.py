@@ -103,10 +103,9 @@ def minimize(
             Feasible points beat infeasible ones, which rank by their total violation.
         equality_tolerance: How closely a constraint with `lb == ub` must hold. The default is
             1e-6 in float64 and 1e-4 in float32, and follows a very small or large constraint.
-        polish: Refine the best point with BFGS, inside the box and the budget, of which a fifth
-            (at most 20,000) is set aside. What is left of that goes to further descents, from the
-            best point with some coordinates redrawn. Gradients come from autodiff, or from
-            differences for `External`.
+        polish: Refine the best point with a quasi-Newton descent that follows the bounds and
+            constraints. A fifth of the budget (at most 20,000) is set aside for it. Gradients come
+            from autodiff where JAX can take them, and otherwise from differences.
         history: True, or a number of samples (True is 201), to record a `History`.
         keep_population: Return the last population too, as `Result.population`.
         callback: Called with a `Snapshot` as the run goes on. It stops all runs by returning

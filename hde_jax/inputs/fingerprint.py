@@ -128,13 +128,15 @@ def _parts(thing: Any) -> list[Any]:
     return [type(thing), path, getattr(thing, "__dict__", None), slots]
 
 
+def cell_contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not assigned yet
+        return None
+
+
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    cells = []
-    for cell in function.__closure__ or ():
-        try:
-            cells.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            cells.append(None)
+    cells = [cell_contents(cell) for cell in function.__closure__ or ()]
     if _is_library(function):
         return [function.__module__, getattr(function, "__wrapped__", None), cells]
     names = sorted(_names(function.__code__))

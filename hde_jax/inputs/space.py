@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from hde_jax.inputs.bounds import Bounds, FlatBounds, read_bounds
-from hde_jax.inputs.bounds import Box as Box
 from hde_jax.inputs.fingerprint import digest
 from hde_jax.inputs.layout import Layout, PyTree, array_module, is_numbers, real_array
 

@@ -22,8 +22,7 @@ def assert_derivatives_agree(found, exact, at, mode=jax.jacrev):
     np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
-def test_free_bounded_logarithmic_and_integer_coordinates(mode):
+def test_free_bounded_logarithmic_and_integer_coordinates():
     def found(a):
         def fun(p):
             return (
@@ -40,7 +39,7 @@ def test_free_bounded_logarithmic_and_integer_coordinates(mode):
         value = (a[1] - 9) ** 2 + (1 - a[0]) ** 2
         return jnp.array([a[0] * a[1], a[1], jnp.exp(a[0]), 1, value])
 
-    assert_derivatives_agree(found, exact, [1.2, 2.0], mode)
+    assert_derivatives_agree(found, exact, [1.2, 2.0])
 
 
 @pytest.mark.slow
@@ -54,7 +53,7 @@ def test_maximum_on_a_curved_constraint_beside_an_idle_one():
         length = jnp.linalg.norm(a[:2])
         return jnp.append(a[2] * a[:2] / length, a[2] * length)
 
-    assert_derivatives_agree(found, exact, [3.0, -4.0, 2.0])
+    assert_derivatives_agree(found, exact, [3.0, -4.0, 2.0], jax.jacfwd)
 
 
 @pytest.mark.slow

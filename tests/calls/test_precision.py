@@ -121,6 +121,7 @@ def test_each_equality_has_a_scale_of_its_own_and_none_is_below_rounding():
     assert np.spacing(1e12) < huge < 1e-2
 
 
+@pytest.mark.slow
 def test_equality_on_small_numbers_gives_the_optimum():
     weights = np.array([1e-8, 2e-8, 3e-8])
     rule = LinearConstraint(np.ones(3), 3e-8, 3e-8)

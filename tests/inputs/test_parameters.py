@@ -35,6 +35,7 @@ def space_of(bounds, x0=None):
     return make_space(bounds, None, x0)[0]
 
 
+@pytest.mark.slow
 def test_each_kind_arrives_and_returns_in_the_users_units():
     seen = []
     start = {"gain": 1.0, "rate": 1e-6, "row": 1, "width": 32}
@@ -123,6 +124,7 @@ def test_no_option_is_favoured_by_its_place(reach):
     np.testing.assert_array_equal(space.decode(space.encode(decoded, np), np), decoded)
 
 
+@pytest.mark.slow
 def test_a_hidden_option_is_found_as_often_wherever_it_stands():
     def loss(p, costs):
         return costs[p["option"]] + jnp.sum(p["x"] ** 2)

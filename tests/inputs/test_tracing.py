@@ -69,12 +69,14 @@ def test_new_data_compiles_nothing_and_is_freed(compilations):
     assert [reference() for reference in kept[:2]] == [None, None]
 
 
+@pytest.mark.slow
 def test_changed_constraint_counts():
     rule = NonlinearConstraint(lambda x: x[0] - least, 0, np.inf)
     for least in (1.0, 2.0):
         assert solved(lambda x: around(x, 0.0), constraints=rule)[0] == pytest.approx(least, 1e-3)
 
 
+@pytest.mark.slow
 def test_closure_over_a_tracer_under_jit_and_vmap():
     solve = jax.jit(jax.vmap(lambda c: hde.minimize(lambda x: around(x, c), SQUARE, **QUICK).x))
     np.testing.assert_allclose(solve(jnp.array([1.0, -3.0])), [[1, 1], [-3, -3]], atol=1e-4)
@@ -115,6 +117,16 @@ def test_programs_are_shared_by_equal_computations_alone(family):
     assert first != other
 
 
+def test_numbers_in_the_code_are_compiled_in_and_others_are_data():
+    def rastrigin(shift):
+        return lambda x: jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * (x - shift)) + shift / 8)
+
+    (data,) = make_job(rastrigin(2.0), SQUARE, **QUICK).objective.fun.scalars
+    assert data.tolist() == [2, 0.25]
+    assert program_of(rastrigin(2.0)) == program_of(rastrigin(3))
+    assert not make_job(hde.problems.get("rastrigin", 2).fun, SQUARE, **QUICK).objective.fun.scalars
+
+
 def test_a_program_is_shared_only_with_the_same_callback():
     def through_python(shift):
         shape = jax.ShapeDtypeStruct((), float)
@@ -126,6 +138,7 @@ def test_a_program_is_shared_only_with_the_same_callback():
     assert program_of(fun) == program_of(fun) != program_of(through_python(2.0))
 
 
+@pytest.mark.slow
 def test_a_mutation_that_reads_a_changed_value_is_compiled_again(monkeypatch):
     algorithm = hde.DE(lambda parents: jnp.full(2, CENTRE), population_size=20, CR=1.0)
     for centre in (1.0, 2.0):
@@ -157,6 +170,7 @@ def test_untraceable_objective_runs_in_python_in_float64(fun, float32):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_untraceable_constraint_runs_in_python():
     rule = NonlinearConstraint(lambda x: float(x[0]), 2, np.inf)
     with pytest.warns(UserWarning, match="The constraint .*External"):

@@ -1,7 +1,7 @@
 """Tracing a function afresh, and splitting it into a computation and the data that it reads."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -80,8 +80,13 @@ def with_jacobian(fn: Callable[[Array], Array], point: Array) -> tuple[Array, Ar
         return jax.jacfwd(twice, has_aux=True)(point)
 
 
-def trace(fn: Callable[..., Array], arguments: Any, *inputs: Any) -> Traced:
-    """`fn(arguments, *inputs)` as it is now. `arguments` is a pytree, and `inputs` are shapes."""
+def trace(
+    fn: Callable[..., Array], arguments: Any, *inputs: Any, fixed: Collection[float] = ()
+) -> Traced:
+    """`fn(arguments, *inputs)` as it is now. `arguments` is a pytree, and `inputs` are shapes.
+
+    Real numbers become data, unless their magnitude is among the `fixed` ones.
+    """
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*values: Any) -> Array:  # a new function, so JAX cannot answer from its cache
@@ -91,7 +96,9 @@ def trace(fn: Callable[..., Array], arguments: Any, *inputs: Any) -> Traced:
     constants: dict[Var, Any] = {}
     equations, outputs = _inlined(closed, closed.jaxpr.invars, constants, set())
     scalars: dict[np.dtype, dict[Var, Any]] = {}
-    equations = [_without_literals(equation, scalars) for equation in equations]
+    magnitudes = np.array(list(fixed))
+    with np.errstate(over="ignore"):  # as they are rounded to each number's dtype
+        equations = [_without_literals(equation, magnitudes, scalars) for equation in equations]
     variables = [variable for group in scalars.values() for variable in group]
     opened = Jaxpr(
         constvars=[],
@@ -131,7 +138,9 @@ def _inlined(
     return equations, current(closed.jaxpr.outvars)
 
 
-def _without_literals(equation: Any, scalars: dict[np.dtype, dict[Var, Any]]) -> Any:
+def _without_literals(
+    equation: Any, fixed: np.ndarray, scalars: dict[np.dtype, dict[Var, Any]]
+) -> Any:
     """The equation with a new variable for each real number in it, which is added to `scalars`."""
     operands = list(equation.invars)
     for position, atom in enumerate(operands):
@@ -140,6 +149,8 @@ def _without_literals(equation: Any, scalars: dict[np.dtype, dict[Var, Any]]) ->
         is_exponent = equation.primitive.name == "pow" and position == 1
         if atom.aval.shape or (is_exponent and atom.val in (-1, -0.5, 0.5, 1, 2, 3)):
             continue  # XLA has quick forms of these powers
+        if abs(np.asarray(atom.val, atom.aval.dtype)) in fixed.astype(atom.aval.dtype):
+            continue
         operands[position] = Var(atom.aval)
         scalars.setdefault(atom.aval.dtype, {})[operands[position]] = atom.val
     return equation.replace(invars=operands)

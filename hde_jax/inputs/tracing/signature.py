@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from hde_jax.inputs.fingerprint import digest
+from hde_jax.inputs.fingerprint import cell_contents, digest
 
 # Their rules are made anew by every trace, and matter only to derivatives.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
@@ -149,10 +149,7 @@ def _ingredients(thing: Any) -> list[Any] | None:
 
 
 def _contents(cell: types.CellType) -> Any:
-    try:
-        value = cell.cell_contents
-    except ValueError:  # not assigned yet
-        return None
+    value = cell_contents(cell)
     if type(value) is dict:
         return tuple(value.items())
     return tuple(value) if type(value) is list else value

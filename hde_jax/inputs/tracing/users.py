@@ -13,6 +13,7 @@ from hde_jax.checks import UntraceableError
 from hde_jax.inputs.functions import Noisy, freeze, is_tracing_error, real_values, thaw, untraceable
 from hde_jax.inputs.space import Space
 from hde_jax.inputs.tracing.computation import Traced, trace
+from hde_jax.inputs.tracing.literals import written_numbers
 from hde_jax.operators.randomness import as_key
 
 
@@ -56,9 +57,11 @@ def _trace(
             "pass hde_jax.External(fun) in its place."
         )
     fun, args = given
-    frozen = freeze(given)
+    frozen, fixed = freeze(given), written_numbers(fun)
     try:
-        return trace(lambda frozen, *inputs: call(thaw(frozen), jnp, *inputs), frozen, *inputs)
+        return trace(
+            lambda frozen, *inputs: call(thaw(frozen), jnp, *inputs), frozen, *inputs, fixed=fixed
+        )
     except UntraceableError as error:
         error.role = role
         raise
@@ -66,7 +69,7 @@ def _trace(
         failure = error
     if args:  # they may hold a size, a flag or a table, which is needed as it is
         try:
-            return trace(lambda _, *inputs: call(given, jnp, *inputs), None, *inputs)
+            return trace(lambda _, *inputs: call(given, jnp, *inputs), None, *inputs, fixed=fixed)
         except Exception as error:
             has_table = any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves(args))
             failure = error if has_table else failure
