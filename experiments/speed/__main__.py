@@ -17,9 +17,12 @@ from experiments.speed import native, peers
 SECTIONS = {
     "native": native.native,
     "peers": peers.peers,
+    "large-peers": peers.large_peers,
+    "errors": peers.errors,
+    "stacks": peers.stacks,
     "single": peers.single,
     "algorithms": native.algorithms,
-    "default": native.default,
+    "default": peers.default,
     "watching": native.watching,
     "fits": native.small_fits,
     "scaling": peers.scaling,
@@ -30,7 +33,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--peers-python", default=sys.executable, help="see requirements-peers.txt")
-    parser.add_argument("--plot", action="store_true")
+    parser.add_argument("--pythons", nargs="+", help="interpreters for the section stacks")
+    parser.add_argument("--rounds", type=int, default=5, help="of the sections native, algorithms")
+    parser.add_argument("--plot", action="store_true", help="redraw docs/images/speed.png")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")

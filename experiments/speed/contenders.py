@@ -1,9 +1,11 @@
 """One library on Rastrigin in a process of its own, at its fastest honest set-up.
 
-    python contenders.py NAME DIM POPULATION EVALUATIONS RUNS
+    python contenders.py speed NAME DIM POPULATION EVALUATIONS RUNS
+    python contenders.py ladder NAME DIM POPULATION EVALUATIONS RUNS
 
 All get the same population and evaluations, F = 0.5 and CR = 0.9 where they take them, and no
 tolerance stop. Single-threaded libraries get one process per core. Prints one line of JSON.
+A ladder starts at EVALUATIONS and raises the budget until the runs succeed or take too long.
 """
 
 import json
@@ -18,17 +20,34 @@ from pathlib import Path
 import numpy as np
 
 LIMIT = 5.12
+SOLVED = 1e-8
+LADDER_STEP = 1.5
+LADDER_SECONDS = 2
 
 
 def rastrigin(x, xp=np, axis=-1):
     return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=axis)
 
 
-def pygmo(dim, size, evaluations, seed):
+def genoxide(dim, size, evaluations, seed, adaptive=False):
+    import genoxide as gx
+
+    problem = gx.problems.Rastrigin(dim)  # a Rust objective
+    rand1bin = {"strategy": "rand1", "control": {"f": 0.5, "cr": 0.9}, "restarts": "never"}
+    settings = {} if adaptive else rand1bin  # its default is SHADE
+    solver = gx.De(
+        problem.genome, population_size=size, objective="minimize", seed=seed, **settings
+    )
+    result = solver.run(problem, evaluations=evaluations)
+    return result.best_fitness, result.evaluations
+
+
+def pygmo(dim, size, evaluations, seed, adaptive=False):
     import pygmo as pg
 
     population = pg.population(pg.rastrigin(dim), size, seed=seed)  # a C++ objective
-    rand1bin = pg.de(evaluations // size - 1, F=0.5, CR=0.9, variant=7, ftol=0, xtol=0, seed=seed)
+    solver = pg.sade if adaptive else partial(pg.de, F=0.5, CR=0.9)
+    rand1bin = solver(evaluations // size - 1, variant=7, ftol=0, xtol=0, seed=seed)
     population = pg.algorithm(rand1bin).evolve(population)
     return population.champion_f[0], population.problem.get_fevals()
 
@@ -147,15 +166,15 @@ def with_jax(solver, dim, size, evaluations, runs):
     return lambda: jax.block_until_ready(program(keys))
 
 
-def with_hde_jax(dim, size, evaluations, runs, *, auto=False, external=False):
+def with_hde_jax(dim, size, evaluations, runs, *, algorithm="HDE"):
     import hde_jax as hde
 
     jax = double_precision_jax()
     solve = partial(
         hde.minimize,
-        hde.External(rastrigin, batched=True) if external else partial(rastrigin, xp=jax.numpy),
+        partial(rastrigin, xp=jax.numpy),
         [(-LIMIT, LIMIT)] * dim,
-        algorithm="auto" if auto else hde.HDE(population_size=size),
+        algorithm="auto" if algorithm == "auto" else getattr(hde, algorithm)(population_size=size),
         runs=None if runs == 1 else runs,
     )
     solve(max_evals=size)
@@ -169,10 +188,11 @@ def with_hde_jax(dim, size, evaluations, runs, *, auto=False, external=False):
 
 CONTENDERS = {
     "hde-jax": with_hde_jax,
-    "hde-jax auto": partial(with_hde_jax, auto=True),
-    "hde-jax External": partial(with_hde_jax, external=True),
-    "hde-jax auto External": partial(with_hde_jax, auto=True, external=True),
-    **{f.__name__: partial(with_processes, f) for f in (pygmo, fcmaes, minionpy, scipy)},
+    "hde-jax auto": partial(with_hde_jax, algorithm="auto"),
+    "hde-jax JADE": partial(with_hde_jax, algorithm="JADE"),
+    **{f.__name__: partial(with_processes, f) for f in (genoxide, pygmo, fcmaes, minionpy, scipy)},
+    "genoxide SHADE": partial(with_processes, partial(genoxide, adaptive=True)),
+    "pygmo jDE": partial(with_processes, partial(pygmo, adaptive=True)),
     **{f.__name__: partial(with_jax, f) for f in (evosax, mutax)},
 }
 
@@ -183,16 +203,16 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
 
 
-def main(name, *sizes):
+def speed(name, *sizes):
     started = time.perf_counter()
-    job = CONTENDERS[name](*map(int, sizes))
+    job = CONTENDERS[name](*sizes)
     prepared = time.perf_counter()
     seconds = []
     while len(seconds) < 5 and sum(seconds) < 2:
         before = time.perf_counter()
         errors, evaluations = job()
         seconds.append(time.perf_counter() - before)
-    report = {
+    return {
         "prepare": prepared - started,
         "cold": prepared - started + seconds[0],
         "warm": min(seconds),
@@ -200,6 +220,23 @@ def main(name, *sizes):
         "error": float(np.mean(np.asarray(errors))),
         "memory": peak_megabytes(),
     }
+
+
+def ladder(name, dim, size, evaluations, runs):
+    """The seconds and the median error of ever larger budgets."""
+    rungs = []
+    while not rungs or (rungs[-1]["seconds"] < LADDER_SECONDS and rungs[-1]["error"] > SOLVED):
+        job = CONTENDERS[name](dim, size, size * round(evaluations / size), runs)
+        started = time.perf_counter()
+        errors, _ = job()
+        error = float(np.median(np.asarray(errors)))
+        rungs.append({"seconds": time.perf_counter() - started, "error": error})
+        evaluations *= LADDER_STEP
+    return rungs
+
+
+def main(mode, name, *sizes):
+    report = {"speed": speed, "ladder": ladder}[mode](name, *map(int, sizes))
     print(json.dumps(report), flush=True)
     for child in multiprocessing.active_children():
         child.kill()

@@ -11,17 +11,17 @@ import threading
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hde_jax as hde
-from experiments.common import OUT, ROOT, print_table
+from experiments.common import OUT, print_table
 from hde_jax.algorithms.names import named
 
 RUNS = 30
-ROUNDS = 5
 FUNCTIONS = {
     "sphere": (lambda x: jnp.sum(x**2), 100),
     "rastrigin": (lambda x: jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10), 5.12),
@@ -42,7 +42,7 @@ def c_baseline(function, dim, size, generations):
     for target in ("native", "icelake-server"):  # an old gcc may tune badly for "native"
         binary = OUT / f"hde-{target}"
         subprocess.run(
-            ["gcc", ROOT / "experiments" / "hde.c", f"-march={target}", *flags, "-o", binary],
+            ["gcc", Path(__file__).with_name("hde.c"), f"-march={target}", *flags, "-o", binary],
             check=True,
         )
         try:
@@ -74,7 +74,7 @@ def library(function, dim, evaluations, algorithm, **options):
     return run
 
 
-def best_of(contenders, rounds=ROUNDS):
+def best_of(contenders, rounds):
     results = [[run() for run in contenders.values()] for _ in range(rounds)]
     return dict(zip(contenders, map(max, zip(*results, strict=True)), strict=True))
 
@@ -85,7 +85,9 @@ def native(options):
     for dim, size, generations in ((25, 250, 2000), (500, 500, 300)):
         for function in FUNCTIONS:
             ours = library(function, dim, size * (generations + 1), hde.HDE(population_size=size))
-            found = best_of({"ours": ours, "C": c_baseline(function, dim, size, generations)})
+            found = best_of(
+                {"ours": ours, "C": c_baseline(function, dim, size, generations)}, options.rounds
+            )
             (rate, error), (c_rate, c_error) = found.values()
             ratios.append(rate / c_rate)
             rows.append(
@@ -121,37 +123,11 @@ def algorithms(options):
     every["dhde, immediate"] = hde.HDE(population_size=250, updating="immediate")
     every |= {name: name for name in ("lshade", "jso")}
     found = [
-        best_of({name: library(f, 25, 250_000, a) for name, a in every.items()}, 3)
+        best_of({name: library(f, 25, 250_000, a) for name, a in every.items()}, options.rounds)
         for f in FUNCTIONS
     ]
     rows = [[name, *(f"{f[name][0] / f['dhde'][0]:.2f}" for f in found)] for name in every]
     print_table(["Speed relative to dHDE", *FUNCTIONS], rows)
-
-
-def default(options):
-    """The default algorithm against dHDE, each at its default population."""
-    rows = []
-    for dim, evaluations in ((10, 100_000), (25, 250_000), (500, 50_000)):
-        for function in FUNCTIONS:
-            contenders = {
-                name: library(function, dim, evaluations, name) for name in ("auto", "dhde")
-            }
-            first_calls = [RUNS * evaluations / run()[0] for run in contenders.values()]
-            auto, dhde = (rate for rate, _ in best_of(contenders, 3).values())
-            compiling = [
-                first - RUNS * evaluations / rate
-                for first, rate in zip(first_calls, (auto, dhde), strict=True)
-            ]
-            rows.append(
-                [
-                    f"{function}, D={dim}",
-                    f"{auto / 1e6:.3g}",
-                    f"{auto / dhde:.2f}",
-                    f"{compiling[0]:.1f}",
-                    f"{compiling[0] / compiling[1]:.1f}",
-                ]
-            )
-    print_table(["auto", "M/s", "Speed relative to dHDE", "Compile, s", "Relative to dHDE"], rows)
 
 
 def watching(options):

@@ -1,92 +1,137 @@
 """This library beside other libraries, and its scaling, each case in a fresh process."""
 
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 from experiments.common import IMAGES, ROOT, print_table
 from experiments.speed.native import c_baseline
 
-PEERS = ("pygmo", "fcmaes", "minionpy", "scipy", "evosax", "mutax")
+PEERS = ("genoxide", "pygmo", "fcmaes", "minionpy", "scipy", "evosax", "mutax")
+SLOWEST = ("scipy", "evosax", "mutax")
+
+
+def contend(python, mode, name, *sizes):
+    command = [python, Path(__file__).with_name("contenders.py"), mode, name, *map(str, sizes)]
+    output = subprocess.check_output(command, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    return json.loads(output.splitlines()[-1])
+
+
+def python_for(options, name):
+    return sys.executable if name.startswith("hde-jax") else options.peers_python
 
 
 def measure(options, name, *sizes):
-    python = sys.executable if name.startswith("hde-jax") else options.peers_python
-    command = [python, ROOT / "experiments" / "contenders.py", name, *map(str, sizes)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    report = json.loads(output.splitlines()[-1])
+    report = contend(python_for(options, name), "speed", name, *sizes)
     return report | {"rate": report["evaluations"] / report["warm"]}
 
 
 def peers(options):
-    """30 runs on Rastrigin, with budgets short enough for the slowest."""
-    rates = {}
-    for dim, size, evaluations in ((25, 250, 100_000), (500, 500, 15_000)):
-        found = {
-            name: measure(options, name, dim, size, evaluations, 30) for name in ("hde-jax", *PEERS)
-        }
-        rate, error = c_baseline("rastrigin", dim, size, evaluations // size - 1)()
-        ours = found["hde-jax"]["rate"]
-        rows = [
-            [
-                name,
-                f"{r['prepare']:.1f}",
-                f"{r['warm']:.2f}",
-                f"{r['rate'] / 1e6:.3g}",
-                f"{ours / r['rate']:.1f}",
-                f"{r['memory']:.0f}",
-                f"{r['error']:.4g}",
-            ]
-            for name, r in found.items()
-        ]
-        rows.insert(
-            1,
-            [
-                "hde.c",
-                "",
-                f"{30 * evaluations / rate:.2f}",
-                f"{rate / 1e6:.3g}",
-                f"{ours / rate:.1f}",
-                "",
-                f"{error:.4g}",
-            ],
-        )
-        case = f"D={dim}, NP={size}, {evaluations:,} evaluations"
-        print_table(
-            [
-                case,
-                "Import and compile, s",
-                "Warm, s",
-                "M evaluations/s",
-                "Our speed / theirs",
-                "Peak MB",
-                "Mean error",
-            ],
-            rows,
-        )
-        rates[case] = {"hde.c": rate} | {name: r["rate"] for name, r in found.items()}
+    """30 runs on Rastrigin at D=25, NP=250."""
+    rates = beside_peers(options, 25, 250, 100_000, shortened=10_000)
     if options.plot:
         plot(rates)
+
+
+def large_peers(options):
+    """30 runs on Rastrigin at D=500, NP=500."""
+    beside_peers(options, 500, 500, 15_000, shortened=15_000)
+
+
+def beside_peers(options, dim, size, evaluations, shortened):
+    """Prints the table, and returns each library's evaluations a second."""
+    budgets = {name: shortened if name in SLOWEST else evaluations for name in ("hde-jax", *PEERS)}
+    c_rate, c_error = c_baseline("rastrigin", dim, size, evaluations // size - 1)()
+    found = {name: measure(options, name, dim, size, n, 30) for name, n in budgets.items()}
+    ours = found["hde-jax"]["rate"]
+
+    def row(name, budget, rate, error, prepare="", memory=""):
+        speeds = f"{rate / 1e6:.3g}", f"{ours / rate:.1f}"
+        return [name, f"{budget:,}", *speeds, f"{error:.4g}", prepare, memory]
+
+    rows = [
+        row(name, budgets[name], r["rate"], r["error"], f"{r['prepare']:.1f}", f"{r['memory']:.0f}")
+        for name, r in found.items()
+    ]
+    rows.insert(1, row("C", evaluations, c_rate, c_error))
+    header = ["Library", "Evaluations a run", "Million a second", "Our speed / theirs"]
+    print_table([*header, "Mean error", "Import and compile, s", "Peak MB"], rows)
+    return {"C": c_rate} | {name: report["rate"] for name, report in found.items()}
+
+
+def errors(options):
+    """Seconds until half of 30 runs on Rastrigin at D=25 reach an error."""
+    populations = {"hde-jax": 250, "genoxide": 250, "fcmaes": 250}
+    populations |= dict.fromkeys(
+        ("hde-jax JADE", "genoxide SHADE", "pygmo jDE", "hde-jax auto"), 100
+    )
+    targets, rows = (200, 30, 1e-8), []
+    for name, size in populations.items():
+        rungs = contend(python_for(options, name), "ladder", name, 25, size, 2000, 30)
+        missed = f"over {rungs[-1]['seconds']:.1f}"
+        reached = ((f"{r['seconds']:.2g}" for r in rungs if r["error"] <= t) for t in targets)
+        rows.append([name, *(next(times, missed) for times in reached)])
+    print_table(["Library", *(f"Seconds to {target:g}" for target in targets)], rows)
+
+
+def stacks(options):
+    """The main job under each of --pythons. The first is the base."""
+    pythons = options.pythons or [sys.executable]
+    rounds = [
+        [contend(p, "speed", "hde-jax", 25, 250, 500_000, 30) for p in pythons] for _ in range(2)
+    ]
+    best = [min(reports, key=lambda r: r["warm"]) for reports in zip(*rounds, strict=True)]
+    versions = "import sys, jax; print('Python %d.%d, JAX' % sys.version_info[:2], jax.__version__)"
+    rows = [
+        [
+            subprocess.check_output([python, "-c", versions], text=True).strip(),
+            f"{report['evaluations'] / report['warm'] / 1e6:.3g}",
+            f"{best[0]['warm'] / report['warm']:.2f}",
+            f"{report['cold']:.1f}",
+        ]
+        for python, report in zip(pythons, best, strict=True)
+    ]
+    print_table(["Versions", "Million a second", "Ratio", "Import to result, s"], rows)
+
+
+def default(options):
+    """The default algorithm beside dHDE, on Rastrigin: speed, and time to a first result."""
+    rows = []
+    for runs, dim, evaluations in (
+        (1, 10, 100_000),
+        (30, 10, 100_000),
+        (30, 25, 250_000),
+        (30, 500, 50_000),
+    ):
+        sizes = dim, min(10 * dim, 500), evaluations, runs
+        auto, dhde = (measure(options, name, *sizes) for name in ("hde-jax auto", "hde-jax"))
+        rates = (f"{report['rate'] / 1e6:.3g}" for report in (auto, dhde))
+        waits = (f"{report['cold']:.1f}" for report in (auto, dhde))
+        rows.append([runs, dim, *rates, f"{auto['rate'] / dhde['rate']:.2f}", *waits])
+    header = ["Runs", "D", "Default, million a second", "dHDE", "Ratio"]
+    print_table([*header, "Default, import to result, s", "dHDE"], rows)
 
 
 def plot(rates):
     import matplotlib.pyplot as plt
 
-    figure, panels = plt.subplots(1, len(rates), figsize=(9, 3.2), layout="constrained")
-    for axes, (case, found) in zip(panels, rates.items(), strict=True):
-        names = sorted(found, key=found.get)
-        colours = ["tab:orange" if name == "hde-jax" else "0.65" for name in names]
-        bars = axes.barh(names, [found[name] / 1e6 for name in names], color=colours)
-        axes.bar_label(bars, fmt="%.3g", padding=2)
-        axes.set(title=case, xlabel="million evaluations a second (30 runs, Rastrigin)")
-        axes.margins(x=0.12)
-        axes.spines[["top", "right"]].set_visible(False)
+    figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    names = sorted(rates, key=rates.get)
+    labels = [{"C": "dHDE written in C", "hde-jax": "hde-jax (dHDE)"}.get(n, n) for n in names]
+    colours = ["tab:orange" if name == "hde-jax" else "0.65" for name in names]
+    bars = axes.barh(labels, [rates[name] / 1e6 for name in names], color=colours)
+    axes.bar_label(bars, fmt="%.3g", padding=2)
+    axes.set(title="30 runs on Rastrigin in 25 dimensions", xlabel="million evaluations a second")
+    axes.margins(x=0.12)
+    axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(IMAGES / "speed.png", dpi=110)
 
 
 def single(options):
     """One small run, warm and from the first import."""
-    names = ("hde-jax", "hde-jax auto", "hde-jax External", "hde-jax auto External", *PEERS)
+    names = ("hde-jax", *PEERS)
     found = {name: measure(options, name, 10, 100, 100_000, 1) for name in names}
     rows = [
         [name, f"{1e3 * r['warm']:.1f}", f"{r['cold']:.2f}", f"{r['error']:.3g}"]
