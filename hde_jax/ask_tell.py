@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.evaluation import Evaluation
+from hde_jax.calls.precision import precision
 from hde_jax.calls.request import make_setup, seed_words
 from hde_jax.inputs.bounds import Bounds
 from hde_jax.inputs.constraints import (
@@ -25,10 +26,12 @@ from hde_jax.inputs.constraints import (
 )
 from hde_jax.inputs.functions import real_values
 from hde_jax.inputs.layout import PyTree
+from hde_jax.runtime.rounding import RoundingWatch
 from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
 from hde_jax.search.run import Batch, Run, is_searching
 from hde_jax.search.setup import Setup
+from hde_jax.trees import Tree
 
 
 @jax.tree_util.register_dataclass
@@ -65,11 +68,11 @@ class State:
 
     @property
     def population(self) -> PyTree:
-        return self._setup.space.layout.unflatten(self._mapped(_members))
+        return self._setup.space.layout.unflatten(self._for_user(self._mapped(_members)))
 
     @property
     def population_fun(self) -> Array:
-        return self._run.search.fitness.value
+        return self._for_user(self._run.search.fitness.value)
 
     @property
     def scheme_ids(self) -> Array:
@@ -77,12 +80,19 @@ class State:
 
     @property
     def result(self) -> Result:
-        return self._mapped(steps.result_of)
+        return self._for_user(self._mapped(steps.result_of))
 
     def _mapped(self, step: Callable[..., Any], *per_run: Any) -> Any:
         """`step(setup, run, ...)` for every run, also of a state that came out of `vmap`."""
         mapped = _compiled(step, self._has_runs, jnp.ndim(self._setup.budget))
-        return mapped(self._setup, self._run, *per_run)
+        with versions.enable_x64(self._setup.space.dtype == np.float64):
+            return mapped(self._setup, self._run, *per_run)
+
+    def _for_user(self, arrays: Tree) -> Tree:
+        """NumPy arrays where JAX would round them to float32."""
+        dtype = self._setup.space.dtype
+        would_round = jax.dtypes.canonicalize_dtype(dtype) != dtype
+        return jax.tree.map(np.asarray, arrays) if would_round else arrays
 
 
 @functools.cache
@@ -120,6 +130,7 @@ def init(
     equality_tolerance: float | None = None,
     noisy: bool = False,
     history: bool | int = False,
+    dtype: DTypeLike | None = None,
 ) -> State:
     """Starts a minimisation in which you evaluate the points yourself.
 
@@ -140,22 +151,23 @@ def init(
     """
     runs = None if runs is None else checks.whole_number("runs", runs)
     words = seed_words(seed)
-    setup, made, points = make_setup(
-        bounds,
-        algorithm=algorithm,
-        max_evals=max_evals,
-        target=target,
-        xtol=xtol,
-        stall_evals=stall_evals,
-        x0=x0,
-        integrality=integrality,
-        constraints=constraints,
-        equality_tolerance=equality_tolerance,
-        is_noisy=checks.flag("noisy", noisy),
-        history=history,
-        in_python=not versions.is_inside_transformation(),
-    )
-    setup, run = _start(runs, setup, words, points)
+    with precision(dtype):
+        setup, made, points = make_setup(
+            bounds,
+            algorithm=algorithm,
+            max_evals=max_evals,
+            target=target,
+            xtol=xtol,
+            stall_evals=stall_evals,
+            x0=x0,
+            integrality=integrality,
+            constraints=constraints,
+            equality_tolerance=equality_tolerance,
+            is_noisy=checks.flag("noisy", noisy),
+            history=history,
+            in_python=not versions.is_inside_transformation(),
+        )
+        setup, run = _start(runs, setup, words, points)
     return State(_setup=setup, _run=run, _constraints=made, _has_runs=runs is not None)
 
 
@@ -174,7 +186,7 @@ def ask(state: State) -> tuple[PyTree, State]:
     With `runs=`, an axis of runs comes before it.
     """
     batch = state._mapped(stepping.ask)
-    return state._setup.space.layout.unflatten(batch.points), dataclasses.replace(
+    return state._setup.space.layout.unflatten(state._for_user(batch.points)), dataclasses.replace(
         state, _pending=batch
     )
 
@@ -188,7 +200,10 @@ def tell(state: State, values: ArrayLike) -> State:
     batch = state._pending
     if batch is None:
         raise ValueError("tell has no points to match. Pass it the state that ask returned.")
-    evaluation = Evaluation(_one_for_each_point(values, batch), *_constraints_at(state, batch))
+    given = _one_for_each_point(values, batch)
+    _warn_if_lost_in_float32(state, given)
+    with np.errstate(over="ignore"):
+        evaluation = Evaluation(given.astype(batch.points.dtype), *_constraints_at(state, batch))
     if state._setup.limits is None:
         evaluation = evaluation._replace(constraint_values=None)
     return dataclasses.replace(
@@ -199,7 +214,7 @@ def tell(state: State, values: ArrayLike) -> State:
 def _one_for_each_point(values: ArrayLike, batch: Batch) -> Array:
     shape = batch.points.shape[:-1]
     xp: Any = jnp if any(map(checks.is_traced, jax.tree.leaves((values, batch)))) else np
-    given = real_values("objective", values, xp, size=None).astype(batch.points.dtype)
+    given = real_values("objective", values, xp, size=None)
     if len(shape) > 1:
         if xp.asarray(values).shape[: len(shape)] != shape or given.size != np.prod(shape):
             raise ValueError(
@@ -212,6 +227,17 @@ def _one_for_each_point(values: ArrayLike, batch: Batch) -> Array:
     return xp.pad(given, (0, shape[0] - len(given)))
 
 
+def _warn_if_lost_in_float32(state: State, values: Any) -> None:
+    """Looks at the first batch, if its values came in a wider type."""
+    if not isinstance(values, np.ndarray) or values.itemsize <= state._setup.space.dtype.itemsize:
+        return
+    if not np.any(np.asarray(state._run.nfev)):
+        told = np.reshape(values[..., : int(np.min(np.asarray(state.count)))], -1).astype(float)
+        watch = RoundingWatch(sign=1)
+        watch.note(told.tolist())
+        watch.finish(told)
+
+
 def _constraints_at(state: State, batch: Batch) -> tuple[Array | None, Array | None]:
     """Outside `jit`, they run in Python, on the points that count."""
     constraints, layout = state._constraints, state._setup.space.layout
@@ -222,7 +248,7 @@ def _constraints_at(state: State, batch: Batch) -> tuple[Array | None, Array | N
             "This state came out of jax.vmap and has constraints. Call tell under jax.vmap too, "
             "or start it with runs=."
         )
-    shape, points = batch.points.shape[:-1], batch.points.reshape(-1, layout.dim)
+    shape, points = batch.points.shape[:-1], state._for_user(batch.points).reshape(-1, layout.dim)
     if versions.is_inside_transformation():
         if need_python(constraints):
             raise TypeError(

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import sphere
-from scipy.stats import special_ortho_group
+from scipy import stats
 
 import hde_jax as hde
+from hde_jax.algorithms.adaptive.schemes import in_dimension
 
-ROTATION = special_ortho_group.rvs(8, random_state=0)
+ROTATION = stats.special_ortho_group.rvs(8, random_state=0)
 
 
 def landscape(x, kind, scale, offset):
@@ -30,7 +31,9 @@ def test_default_solves_hard_landscapes_in_any_units(kind, scale, offset):
     np.testing.assert_allclose(result.history.scheme_shares.sum(axis=-1), 1)
 
 
-@pytest.mark.parametrize(("name", "allowed"), [("auto", 1.01), ("lshade", 1.7)])
+@pytest.mark.parametrize(
+    ("name", "allowed"), [(hde.AdaptiveHDE(searches=["pool", "gaussian"]), 1.01), ("lshade", 1.7)]
+)
 @pytest.mark.slow
 def test_few_points_are_evaluated_that_do_not_count(name, allowed):
     batches = []
@@ -72,5 +75,71 @@ def test_high_dimensions_need_no_dimension_squared_array():
 
 @pytest.mark.parametrize(("dim", "names"), [(64, {"pbest1"}), (65, set())])
 def test_the_scheme_without_crossover_is_for_low_dimensions(dim, names):
-    ids = np.asarray(hde.init([(-1, 1)] * dim).scheme_ids)
-    assert {hde.AdaptiveHDE().scheme_names[i] for i in ids} == {"pbest1bin", "bor1bin", *names}
+    assert {scheme.name for scheme in in_dimension(dim)} == {"pbest1bin", "bor1bin", *names}
+
+
+def test_under_noise_the_point_is_good_and_its_value_unbiased():
+    noisy = hde.Noisy(lambda x, key: sphere(x - 1) + jax.random.normal(key))
+    result = hde.minimize(noisy, [(-5, 5)] * 4, runs=60, max_evals=10_003)
+    true = np.sum((np.asarray(result.x) - 1) ** 2, axis=1)
+    assert np.median(true) < 0.03
+    scores = (result.fun - true) / result.fun_stderr
+    assert stats.kstest(scores, "norm").pvalue > 0.01
+    assert (result.nfev == 10_003).all()
+
+
+@pytest.mark.slow
+def test_a_wide_batch_is_filled_and_needs_few_rounds():
+    sizes = []
+
+    def ellipsoid(points):
+        sizes.append(len(points))
+        return ((points - 1) @ ROTATION) ** 2 @ np.logspace(0, 6, 8)
+
+    wide = hde.AdaptiveHDE(width=256)
+    result = hde.minimize(
+        hde.External(ellipsoid, batched=True), [(-5, 5)] * 8, algorithm=wide, target=1e-8
+    )
+    assert result.success
+    assert set(sizes) == {256}
+    assert len(sizes) < 60
+
+
+@pytest.mark.slow
+def test_the_coordinate_search_solves_a_separable_problem_in_many_dimensions():
+    shift = np.random.default_rng(0).uniform(-4, 4, 150)
+
+    def rastrigin(x):
+        return jnp.sum((x - shift) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - shift)))
+
+    algorithm = hde.AdaptiveHDE(searches=["coordinates"])
+    options = {"algorithm": algorithm, "runs": 4, "max_evals": 150_000, "target": 1e-8}
+    assert hde.minimize(rastrigin, [(-5, 5)] * 150, **options).success.all()
+
+
+@pytest.mark.parametrize(
+    ("parallel", "budget", "width"),
+    [
+        (1, 100_000, None),
+        (8, 100_000, 24),
+        (200, 100_000, 200),
+        (8192, 100_000, 512),
+        (200, 999, 20),
+    ],
+)
+def test_the_width_follows_the_workers_and_the_budget(parallel, budget, width):
+    assert hde.AdaptiveHDE().for_machine(10, budget, parallel).width == width
+    assert hde.AdaptiveHDE(width=7).for_machine(10, budget, parallel).width == 7
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"width": 2}, "at least 4"),
+        ({"searches": []}, "one or more"),
+        ({"searches": "gausian"}, "gaussian"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(ValueError, match=message):
+        hde.AdaptiveHDE(**settings)

@@ -168,12 +168,15 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
     shape_rate = jnp.maximum(mass - 1.75, 0) / ((dim + 2) ** 2 + mass)
     shape_rate = jnp.minimum(0.5, shape_rate * (1 if is_full else (dim + 2) / 3)) / caution
 
+    path_rate, line_rate, shape_rate = computed_once((path_rate, line_rate, shape_rate))
+
     move = small_product(good[None], draws)[0]
     path = (1 - path_rate) * memory.path + jnp.sqrt(path_rate * (2 - path_rate) * selected) * move
     growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / _DAMPING, 0.5)
     if memory.noise is not None:
         is_drowned = memory.noise.share > _MOSTLY_NOISE
         growth = jnp.where(is_drowned, jnp.maximum(growth, _NOISY_GROWTH / caution), growth)
+    path, growth = computed_once((path, jnp.exp(growth)))
     along_path, shift = _transformed(jnp.stack([path, move]), memory.transform)
 
     kept = 1 - line_rate - shape_rate * (1 - _NEGATIVE_WEIGHT)
@@ -185,7 +188,7 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
     moved = memory.centre + jnp.nan_to_num((turn.upper - turn.lower) * shift / caution)
     return memory._replace(
         centre=jnp.clip(moved, turn.lower, turn.upper),
-        transform=jnp.exp(growth) * (kept * memory.transform + learnt),
+        transform=growth * (kept * memory.transform + learnt),
         path=path,
     )
 

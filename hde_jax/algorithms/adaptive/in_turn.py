@@ -20,6 +20,7 @@ from hde_jax.algorithms.staged import BETWEEN_STAGES, Stage, lone_member
 from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.selection import Fitness
 from hde_jax.trees import choose
+from hde_jax.xla.barriers import computed_once
 
 
 class Terms(NamedTuple):
@@ -39,7 +40,7 @@ TERMS = {
 OTHER_SCHEMES = ("gaussian", "descent", "coordinates")
 _HORIZON = 1e5  # evaluations per dimension
 _LAST_DESCENT = 0.03  # of the budget
-_GRADIENT_COST = 3.0  # evaluations
+_DIMENSIONS_PER_COST = 8  # a step with a gradient takes more time the more there are
 
 
 class InTurn:
@@ -96,7 +97,7 @@ class InTurn:
 
     def next_stage(self, state: TeamState, turn: Turn) -> TeamState:
         ledger, shares = state.memory.ledger, self._shares(turn)
-        ledger = ledger.settled(turn, shares)
+        ledger = computed_once(ledger.settled(turn, shares))
         is_refined = self.was(ledger, "descent") | (ledger.is_refined & ~ledger.has_succeeded(turn))
         queue = ledger.charges + self._head_starts(turn) / shares
         queue = jnp.where(jnp.array([name in self.wanted for name in self.names]), queue, jnp.inf)
@@ -109,6 +110,8 @@ class InTurn:
         inherits &= "gaussian" in self.team
         refines = ~is_refined & ~inherits & ~self.was(ledger, "coordinates")
         chosen = self.prefer("descent", refines, self.prefer("gaussian", inherits, chosen))
+
+        chosen, inherits, is_refined, queue = computed_once((chosen, inherits, is_refined, queue))
 
         is_chosen = jnp.arange(len(self.names), dtype=jnp.int32) == chosen
         lead = jnp.where(is_chosen, jnp.inf, queue).min() - queue[chosen]
@@ -123,7 +126,9 @@ class InTurn:
             kept = _LAST_DESCENT * turn.budget.astype(turn.dtype)
             before_last = (turn.budget - turn.nfev).astype(turn.dtype) - kept
             most = jnp.where(before_last >= 1, jnp.minimum(most, before_last), most)
-        ledger = ledger.given_to(chosen, turn, least, most)._replace(is_refined=is_refined)
+        ledger = ledger.given_to(chosen, turn, *computed_once((least, most)))._replace(
+            is_refined=is_refined
+        )
         return self.handed_to(state, ledger)
 
     def handed_to(self, state: TeamState, ledger: Ledger) -> TeamState:
@@ -164,7 +169,7 @@ class InTurn:
     def _shares(self, turn: Turn) -> Array:
         shares = {name: TERMS[name].share for name in self.names}
         if "descent" in shares and turn.traits.has_gradients:
-            shares["descent"] /= _GRADIENT_COST
+            shares["descent"] /= max(1, turn.dim / _DIMENSIONS_PER_COST)
         return jnp.array(list(shares.values()), turn.dtype)
 
     def _head_starts(self, turn: Turn) -> Array:
@@ -181,7 +186,11 @@ class InTurn:
             own = state_of(state, name)
             if name == "pool":
                 is_spent = search.is_over(own) | (self.pool_left(state, turn) < 1)
-                begun = choose(is_spent, search.restarted(own, turn, self.pool_length(turn)), own)
+                begun = choose(
+                    is_spent,
+                    search.restarted(own, turn, computed_once(self.pool_length(turn))),
+                    own,
+                )
                 ready = with_state(state, name, begun)
             elif name == "gaussian":
                 is_spent = search.is_over(own) | (state.memory.gaussian_count == 0) | inherits

@@ -17,7 +17,7 @@ from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness, best_index, better, not_worse, worst_index
-from hde_jax.xla.barriers import read_before_writing
+from hde_jax.xla.barriers import computed_once, read_before_writing
 from hde_jax.xla.indexing import rows, set_rows
 
 _FULL_LENGTH = 4500  # evaluations per dimension that warrant the largest population
@@ -105,8 +105,8 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
         surplus = (memory.first_size - self.width).astype(turn.dtype) * (1 - progress)
         planned_size = self.width + jnp.round(surplus).astype(jnp.int32)
         drops = math.ceil(self.width / _WIDTH_PER_DROP)
-        state = state._replace(memory=memory._replace(attempt=attempt))
-        return _thinned(state, drops, is_ready & (state.size - drops >= planned_size))
+        attempt, thins = computed_once((attempt, is_ready & (state.size - drops >= planned_size)))
+        return _thinned(state._replace(memory=memory._replace(attempt=attempt)), drops, thins)
 
     def is_over(self, state: PoolState) -> Array:
         return state.memory.attempt.is_over

@@ -12,6 +12,7 @@ from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.trees import choose
+from hde_jax.xla.barriers import computed_once
 
 Team = Mapping[str, Any]  # searches by name, in the order of their stages; the pool comes first
 
@@ -76,7 +77,7 @@ def with_new_gaussian(
     start = choose(
         inherits, (fittest, spread, jnp.ones_like(caution)), (centre, deviations, caution)
     )
-    begun = search.started_at(state_of(state, "gaussian"), turn, *start)
+    begun = search.started_at(state_of(state, "gaussian"), turn, *computed_once(start))
     count += (~inherits).astype(count.dtype)
     return with_memory(with_state(state, "gaussian", begun), gaussian_count=count)
 
