@@ -1,8 +1,9 @@
 """What a cheap NumPy objective costs here and in SciPy, measured side by side.
 
-python -m experiments.scipy_parity.python_objectives [warm] [cold] [batched]
+python -m experiments.scipy_parity.python_objectives [warm] [cold] [batched] [--repeats N]
 """
 
+import argparse
 import subprocess
 import sys
 import time
@@ -15,7 +16,6 @@ from experiments.common import machine, print_table
 
 DIM = 10
 BOUNDS = [(-5.12, 5.12)] * DIM
-REPEATS = 3
 EXAMPLE = """
 from scipy.optimize import rosen
 from {module} import differential_evolution
@@ -35,28 +35,28 @@ def timed(function, *args, **options):
     return time.perf_counter() - started, returned
 
 
-def warm():
+def warm(repeats):
     """The drop-in with default arguments. Runs differ in length, so the measure is per point."""
     solvers = optimize.differential_evolution, hde.differential_evolution
     hde.differential_evolution(rastrigin, BOUNDS, maxiter=1)
     times = []
-    for seed in range(REPEATS):
+    for seed in range(repeats):
         runs = [timed(solver, rastrigin, BOUNDS, rng=seed) for solver in solvers]
         times.append([1e6 * seconds / result.nfev for seconds, result in runs])
     return side_by_side("Drop-in on Rastrigin, warm: µs a point", times)
 
 
-def cold():
+def cold(repeats):
     def seconds(module, seed):
         command = [sys.executable, "-c", EXAMPLE.format(module=module, seed=seed)]
         return timed(subprocess.run, command, check=True)[0]
 
     modules = "scipy.optimize", "hde_jax"
-    times = [[seconds(module, seed) for module in modules] for seed in range(REPEATS)]
+    times = [[seconds(module, seed) for module in modules] for seed in range(repeats)]
     return side_by_side("SciPy's example in a new process: seconds", times)
 
 
-def batched():
+def batched(repeats):
     """The time of a whole call that is not spent in the objective."""
     inside = []
 
@@ -66,9 +66,9 @@ def batched():
         return values
 
     external = hde.External(objective, batched=True)
-    hde.minimize(external, BOUNDS)
+    hde.minimize(external, BOUNDS, max_evals=1000)
     added = []
-    for seed in range(REPEATS):
+    for seed in range(repeats):
         inside.clear()
         seconds, result = timed(hde.minimize, external, BOUNDS, seed=seed)
         added.append(1e6 * (seconds - sum(inside)) / int(result.nfev))
@@ -88,9 +88,13 @@ def side_by_side(name, times):
 
 def main():
     cases = {case.__name__: case for case in (warm, cold, batched)}
-    rows = [cases[name]() for name in sys.argv[1:] or cases]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(cases))
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    rows = [cases[name](options.repeats) for name in options.cases]
     print(machine("jax", "scipy", "numpy"))
-    print_table([f"Median of {REPEATS}", "SciPy", "hde-jax", "Times as fast"], rows)
+    print_table([f"Median of {options.repeats}", "SciPy", "hde-jax", "Times as fast"], rows)
 
 
 if __name__ == "__main__":

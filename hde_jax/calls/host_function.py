@@ -40,15 +40,25 @@ class HostFunction:
         self._remembered: dict[bytes, Any] = {}
         self._failures = 0
         self._first_failure = ""
-        is_simple = not (external.batched or external.cache or external.on_error == "skip")
-        self._is_plain = is_simple and role == "objective" and workers.is_in_process(external)
+        is_simple = not (external.cache or external.on_error == "skip")
+        is_plain = is_simple and role == "objective" and workers.is_in_process(external)
+        self._is_plain_by_point = is_plain and not external.batched
+        self._is_plain_batch = is_plain and external.batched and batch_size is None
 
     def call(self, points: np.ndarray, into: list[Any], deadline: float = math.inf) -> None:
         """Appends the points' values in order, but starts nothing new after the deadline."""
-        if not self._is_plain:
-            (self._call_new if self._external.cache else self._call_all)(points, into, deadline)
-            return
-        for index in range(len(points)):  # the usual case, in which a microsecond a point counts
+        if self._is_plain_by_point:
+            self._call_by_point(points, into, deadline)
+        elif self._is_plain_batch and len(points):
+            into += self._rows(self._fn(self._shown(points), *self._args), len(points))
+        elif self._external.cache:
+            self._call_new(points, into, deadline)
+        else:
+            self._call_all(points, into, deadline)
+
+    def _call_by_point(self, points: np.ndarray, into: list[Any], deadline: float) -> None:
+        """The usual case, in which a microsecond a point counts."""
+        for index in range(len(points)):
             returned = self._fn(self._shown(points[index]), *self._args)
             if type(returned) not in _PLAIN_NUMBERS:
                 returned = real_values(self._role, returned, np)[0]
@@ -92,6 +102,9 @@ class HostFunction:
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         is_objective = self._role == "objective"
+        is_vector = type(returned) is np.ndarray and returned.shape == (count,)
+        if is_objective and is_vector and returned.dtype.type in _PLAIN_NUMBERS:
+            return returned.tolist()
         values = real_values(self._role, returned, np, count if is_objective else None)
         if count > 1 and np.shape(returned)[:1] != (count,):
             raise ValueError(
