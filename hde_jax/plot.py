@@ -1,5 +1,6 @@
 """Pictures of results and studies. They need matplotlib, which the `plot` extra installs."""
 
+from hde_jax.fitting.plot import fit
 from hde_jax.studies.plot import (
     convergence,
     critical_difference,
@@ -9,4 +10,4 @@ from hde_jax.studies.plot import (
     scheme_shares,
 )
 
-__all__ = ["convergence", "critical_difference", "ecdf", "errors", "ranks", "scheme_shares"]
+__all__ = ["convergence", "critical_difference", "ecdf", "errors", "fit", "ranks", "scheme_shares"]

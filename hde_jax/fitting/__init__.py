@@ -1,0 +1,1 @@
+"""Global least squares: a search, Levenberg-Marquardt descents, and error bars."""

@@ -1,0 +1,168 @@
+"""From the user's model to what the search and the descents evaluate."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hde_jax import versions
+from hde_jax.calls.host_function import HostFunction
+from hde_jax.calls.job import Job
+from hde_jax.fitting.data import Data
+from hde_jax.fitting.python_model import PythonModel
+from hde_jax.fitting.traced_model import TracedModel, has_forward_mode
+from hde_jax.inputs.constraints import MadeConstraints, joined_limits, summarise
+from hde_jax.inputs.external import External
+from hde_jax.inputs.functions import Noisy, freeze, thaw
+from hde_jax.inputs.layout import PyTree, array_module
+from hde_jax.inputs.objective import Objective
+from hde_jax.inputs.space import Space
+from hde_jax.inputs.tracing.computation import Traced, trace
+
+_COLUMNS_HINT = "A DataFrame reaches the model as a dict of its columns. Index it by their names."
+
+
+class Residuals:
+    """`(params, data, *args)` to the weighted residuals. A class, so that workers can load it."""
+
+    def __init__(self, model: Callable[..., Any], is_batched: bool = False) -> None:
+        self.model, self.is_batched = model, is_batched
+        self.__name__ = getattr(model, "__name__", "model")  # for messages
+
+    def __call__(self, params: PyTree, data: Data, *args: Any) -> Any:
+        try:
+            returned = self.model(params, data.x, *args)
+        except (KeyError, TypeError, AttributeError) as error:
+            if isinstance(data.x, dict) and any(w in str(error) for w in ("slice", "'dict'")):
+                error.add_note(_COLUMNS_HINT)
+            raise
+        xp = array_module(returned, params, data)
+        with np.errstate(all="ignore"):
+            if self.is_batched:
+                return xp.stack([data.residuals(row, xp) for row in returned])
+            return data.residuals(returned, xp)
+
+
+class SumOfSquares(Residuals):
+    def __call__(self, params: PyTree, data: Data, *args: Any) -> Any:
+        residuals = super().__call__(params, data, *args)
+        with np.errstate(all="ignore"):
+            return (residuals**2).sum(-1)
+
+
+def objective_of(model: Callable[..., Any]) -> Callable[..., Any]:
+    if isinstance(model, Noisy) or (isinstance(model, External) and model.noisy):
+        raise TypeError(
+            "model is noisy, and a fit needs its slopes. Fix its seed, or use hde_jax.minimize."
+        )
+    if not callable(model):
+        raise TypeError(f"model={model!r} is not callable. Pass a function model(params, xdata).")
+    if isinstance(model, External):
+        return dataclasses.replace(model, fn=SumOfSquares(model.fn, model.batched))
+    return SumOfSquares(model)
+
+
+def traced_model(job: Job, constraints: MadeConstraints) -> TracedModel:
+    assert isinstance(job.objective, Objective)
+    space = job.setup.space
+    residuals = _traced_residuals(job)
+    point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+    return TracedModel(
+        residuals=residuals.with_rules_compared(point),
+        constraints=constraints.ready,
+        limits=joined_limits(constraints, space, job.x0) if constraints.ready else None,
+        has_forward_mode=has_forward_mode(residuals, point),
+        batch_size=job.objective.batch_size,
+    )
+
+
+@contextlib.contextmanager
+def python_model(
+    job: Job, constraints: MadeConstraints, point: np.ndarray | None, callers_x64: bool
+) -> Iterator[PythonModel]:
+    """It calls the model once at `point`, if there is one, to learn the precision of its values."""
+    space, fun, args = job.setup.space, job.source.fun, job.source.args
+    eps, host = float(np.finfo(space.dtype).eps), None
+    if isinstance(fun, External):
+        external = dataclasses.replace(fun, fn=Residuals(_model_in(fun.fn), fun.batched))
+        host = HostFunction("model", external, args, space.layout, job.objective.batch_size)
+        residuals = _called_in_python(host, len(args[0].weights), callers_x64)
+        if point is not None:
+            with versions.enable_x64(callers_x64):
+                eps = max(eps, _eps_of(external, space, point, args))
+    else:  # only a constraint needs Python
+        traced = _traced_residuals(job)
+
+        def residuals(points: np.ndarray) -> np.ndarray:
+            return np.asarray(_over_points(traced, points))
+
+    def constraint_values(points: np.ndarray) -> Any:
+        with versions.enable_x64(callers_x64), np.errstate(invalid="ignore", over="ignore"):
+            values = [c.python_values(space.layout, points) for c in constraints.given]
+            return summarise(constraints.given, values, np)
+
+    yield PythonModel(
+        residuals=residuals,
+        constraints=constraint_values,
+        limits=joined_limits(constraints, space, job.x0) if constraints.ready else None,
+        eps=eps,
+        width=python_width(job),
+    )
+    if host is not None:
+        host.warn_of_failures()
+
+
+def python_width(job: Job) -> int:
+    """Enough descents at a time for their probes to keep the workers busy."""
+    fun = job.source.fun
+    return math.ceil(getattr(fun, "parallel", 1) / (job.setup.space.dim * job.run_count))
+
+
+def _model_in(objective: Any) -> Callable[..., Any]:
+    assert isinstance(objective, SumOfSquares)
+    return objective.model
+
+
+def _traced_residuals(job: Job) -> Traced:
+    space, args = job.setup.space, job.source.args
+    residuals = Residuals(_model_in(job.source.fun))
+    point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+
+    def at(args: Any, point: jax.Array) -> jax.Array:
+        return jnp.asarray(residuals(space.layout.unflatten(point), *args), space.dtype)
+
+    try:
+        return trace(lambda frozen, point: at(thaw(frozen), point), freeze(args), point)
+    except Exception:  # it needs its data or args as they are, as the search has found
+        return trace(lambda _, point: at(args, point), None, point)
+
+
+@jax.jit
+def _over_points(residuals: Traced, points: jax.Array) -> jax.Array:
+    return jax.vmap(residuals)(points)
+
+
+def _called_in_python(
+    host: HostFunction, size: int, callers_x64: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    def residuals(points: np.ndarray) -> np.ndarray:
+        rows: list[Any] = []
+        with versions.enable_x64(callers_x64):
+            host.call(points, rows)
+        # A point that failed has a lone NaN.
+        return np.array([np.broadcast_to(row, size) for row in rows]).reshape(-1, size)
+
+    return residuals
+
+
+def _eps_of(external: External, space: Space, point: np.ndarray, args: tuple[Any, ...]) -> float:
+    data, *others = args
+    params = space.layout.unflatten(np.array(point[None] if external.batched else point))
+    residuals: Any = external.fn
+    dtype = np.asarray(residuals.model(params, data.x, *others)).dtype
+    return float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0

@@ -1,0 +1,142 @@
+"""The covariance of fitted parameters, and the reasons to give none."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.fitting.descents import Task
+from hde_jax.fitting.differences import ConstraintSlopes, Slopes
+from hde_jax.xla.products import exact_product
+
+_TOUCHING = 0.1  # standard errors from a limit that the fit pushes against
+_INVOLVED = 1e-6  # a parameter's least weight in a direction that the data cannot see
+
+
+class Doubt(enum.IntEnum):
+    """Why a parameter has no error bar."""
+
+    NONE = 0
+    NO_FIT = 1
+    DISCRETE = 2
+    TOO_FEW_POINTS = 3
+    UNDETERMINED = 4
+    ROUGH = 5
+    ON_BOUND = 6
+    ON_CONSTRAINT = 7
+    UNCONVERGED = 8
+
+
+class Uncertainty(NamedTuple):
+    stderr: Array  # [D]
+    correlation: Array  # [D, D]; kept apart, as a variance may underflow where its root does not
+    doubts: Array  # [D]
+
+
+def estimate(
+    task: Task,
+    point: Array,
+    found: Slopes,
+    constraints: ConstraintSlopes | None,
+    accuracy: Array,
+) -> Uncertainty:
+    """As `curve_fit` does, from the residuals' slopes at one point in search coordinates.
+
+    `accuracy` is the slopes' relative error. Directions weaker than that count as unseen.
+    """
+    space, residuals = task.space, found.values[0]
+    is_free, width = space.continuous, space.upper - space.lower
+    slopes = jnp.where(is_free[:, None] & jnp.isfinite(found.slopes[0]), found.slopes[0], 0)
+    norms = _row_norms(slopes)
+    slopes = slopes / norms[:, None]  # from here on, each parameter is in units of its own effect
+    allowed = _allowed_moves(is_free, norms, constraints)
+    inverse, is_unseen = _inverse_normal(slopes, allowed, accuracy)
+
+    cost = jnp.sum(residuals**2)
+    spare = task.count - jnp.round(jnp.trace(allowed))
+    rounding = (jnp.finfo(cost.dtype).eps * task.signal) ** 2 / task.count
+    scatter = jnp.maximum(cost / jnp.maximum(spare, 1), rounding)
+    variance = jnp.where(task.absolute_sigma, 1, scatter)
+    spread = jnp.sqrt(jnp.maximum(jnp.diagonal(inverse), 0))
+    stderr = jnp.sqrt(variance) * spread / norms * width
+
+    # Where the Gauss-Newton step would go shows what holds the fit back.
+    gradient = exact_product(slopes, jnp.where(jnp.isfinite(residuals), residuals, 0))
+    step = -exact_product(inverse, gradient)
+    on_bound = _presses(point, step / norms * width, stderr, space.lower, space.upper)
+    on_constraint = jnp.zeros_like(is_free)
+    if constraints is not None:
+        on_constraint = _held_by(constraints, norms, step, variance * inverse)
+    is_held = (is_free & (on_bound | on_constraint)).any()
+    noise = (accuracy * task.signal) ** 2
+    is_short = -jnp.sum(gradient * step) > jnp.maximum(variance, noise)
+
+    reasons = {
+        Doubt.NO_FIT: ~jnp.isfinite(cost),
+        Doubt.DISCRETE: False if space.integer is None else space.integer,
+        Doubt.NONE: ~is_free,
+        Doubt.ON_BOUND: on_bound,
+        Doubt.TOO_FEW_POINTS: (spare < 1) & ~task.absolute_sigma,
+        Doubt.UNDETERMINED: is_unseen,
+        Doubt.ROUGH: found.is_rough[0],
+        Doubt.ON_CONSTRAINT: on_constraint,
+        Doubt.UNCONVERGED: is_short & ~is_held,
+    }
+    conditions = [jnp.broadcast_to(condition, is_free.shape) for condition in reasons.values()]
+    doubts = jnp.select(conditions, list(map(jnp.int32, reasons)), jnp.int32(Doubt.NONE))
+    _, stretch = jax.jvp(space.decode, (point,), (jnp.ones_like(point),))
+    spread = jnp.where(spread > 0, spread, 1)
+    correlation = inverse / spread[:, None] / spread[None]
+    return Uncertainty(stderr=stderr * stretch, correlation=correlation, doubts=doubts)
+
+
+def _row_norms(matrix: Array) -> Array:
+    """Without overflow or underflow, and 1 for a row of zeros."""
+    largest = jnp.abs(matrix).max(axis=1)
+    largest = jnp.where(largest > 0, largest, 1)
+    return largest * jnp.maximum(jnp.linalg.norm(matrix / largest[:, None], axis=1), 1)
+
+
+def _allowed_moves(is_free: Array, norms: Array, constraints: ConstraintSlopes | None) -> Array:
+    """The projection on the moves that keep the fixed parameters and the equalities."""
+    allowed = jnp.diag(is_free.astype(norms.dtype))
+    if constraints is None:
+        return allowed
+    normals = jnp.where(
+        constraints.limits.is_equality[:, None], constraints.slopes.T / norms[None], 0
+    )
+    normals = normals / _row_norms(normals)[:, None]
+    _, strengths, directions = jnp.linalg.svd(normals, full_matrices=False)
+    directions = jnp.where(strengths[:, None] > jnp.finfo(norms.dtype).eps ** 0.5, directions, 0)
+    return allowed - exact_product(directions.T, directions)
+
+
+def _inverse_normal(slopes: Array, allowed: Array, accuracy: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse of JᵀJ over the allowed moves, and the parameters that it misses."""
+    forbidden = jnp.eye(len(allowed), dtype=allowed.dtype) - allowed
+    # The extra rows keep the forbidden moves from looking like ones that the data cannot see.
+    stacked = jnp.concatenate([exact_product(slopes.T, allowed), forbidden])
+    _, strengths, directions = jnp.linalg.svd(stacked, full_matrices=False)
+    is_seen = (strengths > accuracy * jnp.maximum(strengths[0], 1))[:, None]
+    root = exact_product(jnp.where(is_seen, directions / strengths[:, None], 0), allowed)
+    is_unseen = jnp.where(is_seen, 0, directions**2).sum(axis=0) > _INVOLVED
+    return exact_product(root.T, root), is_unseen
+
+
+def _presses(value: Array, step: Array, stderr: Array, lower: Array, upper: Array) -> Array:
+    """Whether a value is on a limit, or just short of one that its step would cross."""
+    room = jnp.where(step > 0, upper - value, value - lower)
+    is_stopped = room <= jnp.minimum(jnp.abs(step), _TOUCHING * stderr)
+    return is_stopped | (value <= lower) | (value >= upper)
+
+
+def _held_by(constraints: ConstraintSlopes, norms: Array, step: Array, covariance: Array) -> Array:
+    """The parameters that take part in an inequality which the fit presses against."""
+    slopes = constraints.slopes / norms[:, None]
+    stderr = jnp.sqrt(jnp.abs(jnp.sum(slopes * exact_product(covariance, slopes), axis=0)))
+    change = exact_product(step, slopes)
+    lower, upper, is_equality = constraints.limits
+    presses = _presses(constraints.values, change, stderr, lower, upper)
+    return ((slopes != 0) & (presses & ~is_equality)[None]).any(axis=1)
