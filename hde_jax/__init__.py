@@ -29,6 +29,7 @@ from hde_jax.search.result import Result, Status
 
 if TYPE_CHECKING:
     from hde_jax import plot
+    from hde_jax.fitting.interface import fit
     from hde_jax.scipy_adapter.interface import differential_evolution
     from hde_jax.studies.comparison import compare
     from hde_jax.studies.peers import Peer
@@ -69,6 +70,7 @@ __all__ = [
     "ask",
     "compare",
     "differential_evolution",
+    "fit",
     "init",
     "maximize",
     "minimize",

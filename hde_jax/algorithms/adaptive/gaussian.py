@@ -31,9 +31,9 @@ from hde_jax.xla.products import small_product
 WIDE = 0.2  # the deviation that covers the box
 _LARGEST_FULL = 64  # dimensions; a full shape's cost per point grows with their square
 _NEGATIVE_WEIGHT = 0.7
-_DAMPING = 2.5
+_DAMPING = 30  # points; the size changes more slowly where a batch has few, and so says less
 _PENALTY = 5.0
-_STALL = 60  # batches without a better point
+_STALL, _SHORTEST_STALL = 1000, 10  # points, and further batches, without a better one
 _MOSTLY_NOISE = 0.6
 _NOISE_RATE = 0.05
 _NOISY_BATCHES_PER_CAUTION = 20.0  # for each dimension
@@ -117,7 +117,9 @@ class GaussianSearch(StagedAlgorithm[GaussianMemory]):
         # A better point of another search says nothing of where a noisy mean lies.
         record = best if turn.traits.is_noisy else turn.leader_fitness
         is_over = attempt.is_over | has_settled(best, worst, record)
-        is_stalled = attempt.idle_batches(turn) > _STALL * memory.caution
+        is_stalled = (
+            attempt.idle_batches(turn) > (_STALL / turn.width + _SHORTEST_STALL) * memory.caution
+        )
         if memory.noise is not None:
             is_stalled &= ~(memory.noise.is_patient & (memory.noise.batches > 0))
         is_over |= is_stalled
@@ -172,7 +174,7 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
 
     move = small_product(good[None], draws)[0]
     path = (1 - path_rate) * memory.path + jnp.sqrt(path_rate * (2 - path_rate) * selected) * move
-    growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / _DAMPING, 0.5)
+    growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / (1 + _DAMPING / count), 0.5)
     if memory.noise is not None:
         is_drowned = memory.noise.share > _MOSTLY_NOISE
         growth = jnp.where(is_drowned, jnp.maximum(growth, _NOISY_GROWTH / caution), growth)

@@ -19,10 +19,11 @@ from hde_jax.algorithms.adaptive.team import (
     with_new_gaussian,
     with_state,
 )
+from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.algorithms.staged import BETWEEN_STAGES, Stage
 from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.randomness import Stream
-from hde_jax.operators.selection import Fitness, best_index, better
+from hde_jax.operators.selection import Fitness
 from hde_jax.trees import choose
 
 
@@ -56,10 +57,7 @@ class SideBySide(InTurn):
             if name == "descent" and turn.evaluation is not None:
                 values, violations, constraints, *slopes = turn.evaluation
                 own = jax.tree.map(lambda a, rows=rows: a[rows], (values, violations, constraints))
-                own_turn = own_turn._replace(evaluation=type(turn.evaluation)(*own, *slopes))
-                leads = better(own_fitness.at(best_index(own_fitness)), turn.leader_fitness)
-                ledger = state.memory.ledger
-                state = with_memory(state, ledger=ledger._replace(is_refined=leads))
+                own_turn = own_turn._replace(evaluation=Evaluation(*own, *slopes))
             own_state = state_of(state, name)
             told = self.team[name].tell(own_state, own_turn, trials[rows], own_notes, own_fitness)
             state = with_state(state, name, told)
@@ -91,8 +89,10 @@ class SideBySide(InTurn):
                 state = choose(search.is_over(own) | is_first, begun, state)
             elif name == "coordinates":
                 state = with_state(state, name, search.following_leader(own, turn))
-            else:
-                state = with_state(state, name, search.started_at(own, turn, turn.leader))
+            else:  # a single descent may be the one that leads, so it is only moved at first
+                begun = search.started_at(own, turn, turn.leader)
+                may_move = is_first | (own.memory.walks.phase.ndim > 0)
+                state = with_state(state, name, choose(may_move, begun, own))
         count = jnp.maximum(state.memory.gaussian_count, 1)
         return with_memory(state, stage=jnp.int32(0), gaussian_count=count)
 
