@@ -133,6 +133,11 @@ def _advance(
     return pack((runs, batch), jnp), pack(report, jnp)
 
 
+def _advance_on_this_thread(mode: Mode, setup: Packed, state: Packed, answer: Packed) -> Any:
+    is_valid = unpack(answer).allowance >= 0
+    return callbacks.in_sequence(is_valid, partial(_advance, mode), setup, state, answer)
+
+
 def _with_blank_batch(setup: Setup, runs: Run) -> Packed:
     """A state whose batch has no points, so that telling it only asks for the first."""
     shapes = _ask.eval_shape(setup, jax.tree.map(lambda array: array[0], runs))
@@ -156,7 +161,8 @@ def _compiled(mode: Mode, structure: Any, shapes: tuple[Any, ...], device: Any) 
 
     starting = jax.jit(_start).lower(setup, seed, x0, indices)
     options = _ON_ONE_THREAD if mode.calls_back else None
-    advance = jax.jit(partial(_advance, mode), compiler_options=options)
+    step = _advance_on_this_thread if mode.calls_back else _advance
+    advance = jax.jit(partial(step, mode), compiler_options=options)
     with ThreadPoolExecutor(1) as helper:
         compiling = helper.submit(compile_start)
         advancing = advance.lower(setup, _shapes_of(starting.out_info), answer).compile()

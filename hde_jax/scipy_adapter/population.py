@@ -70,9 +70,17 @@ def _unit_sample(sampler: str, size: int, dim: int, rng: Any) -> np.ndarray:
     generator = np.random.default_rng(draw_seed(rng))
     if sampler == "random":
         return generator.random((size, dim))
+    if sampler == "latinhypercube":
+        return _latin_hypercube(size, dim, generator.spawn(1)[0])
     from scipy.stats import qmc  # on demand: slow to import
 
     if sampler == "sobol":
         return qmc.Sobol(dim, seed=generator).random_base2((size - 1).bit_length())
-    kind = qmc.Halton if sampler == "halton" else qmc.LatinHypercube
-    return kind(dim, seed=generator).random(size)
+    return qmc.Halton(dim, seed=generator).random(size)
+
+
+def _latin_hypercube(size: int, dim: int, generator: np.random.Generator) -> np.ndarray:
+    """The default sample, for which importing scipy.stats would take most of a second."""
+    offsets = generator.random((size, dim))
+    strata = np.transpose([1 + generator.permutation(size) for _ in range(dim)])
+    return (strata - offsets) / size

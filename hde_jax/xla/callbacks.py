@@ -18,7 +18,8 @@ from types import FrameType
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -57,6 +58,23 @@ def call_server(answer: jax.ShapeDtypeStruct, *arrays: Array) -> tuple[Array, Ar
     """Inside a program: the answer of this thread's server, and whether it gave one."""
     is_answered = jax.ShapeDtypeStruct((), bool)
     return buffer_callback(_on_call, (answer, is_answered))(*arrays)
+
+
+def in_sequence(always: Array, fn: Callable[..., Any], *arguments: Any) -> Any:
+    """`fn(*arguments)` on the thread that started the program, given a traced True.
+
+    XLA shares a program's outermost steps among idle threads, and goes on with whichever ends
+    last. It takes the steps inside a loop one after another, so this is a loop of one trip.
+    """
+    traced = jax.jit(fn)
+    shapes = traced.eval_shape(*arguments)
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    def trip(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        held, goes_on = lax.optimization_barrier((arguments, carry[0]))  # or XLA moves steps out
+        return ~goes_on, traced(*held)
+
+    return lax.while_loop(lambda carry: carry[0], trip, (always, blank))[1]
 
 
 def _on_call(context: Any, outputs: Any, *inputs: Any) -> None:

@@ -24,11 +24,11 @@ def solve(fun, max_evals=400, **options):
     return hde.minimize(hde.External(fun), SQUARE, algorithm=SMALL, max_evals=max_evals, **options)
 
 
-def test_most_batches_are_evaluated_without_leaving_the_loop(monkeypatch):
+def test_batches_are_evaluated_without_leaving_the_loop(monkeypatch):
     entries, advance = [], HostLoop.advance
     monkeypatch.setattr(HostLoop, "advance", lambda *a: entries.append(1) or advance(*a))
     solve(Log(), max_evals=20 * 1000)
-    assert len(entries) < 500
+    assert len(entries) < 100
 
 
 def test_result_is_the_same_without_callbacks_and_when_they_are_declined(monkeypatch):

@@ -10,6 +10,7 @@ from helpers import Log
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult, rosen
 
 from hde_jax import differential_evolution
+from hde_jax.scipy_adapter.population import _latin_hypercube
 
 BOX = [(-2, 2)] * 2
 
@@ -87,6 +88,12 @@ def test_population_size_init_and_x0():
     np.testing.assert_array_equal(
         first_points(init=given, x0=[0.1, 0.2]), [[0.1, 0.2], *given[1:].clip(max=2)]
     )
+
+
+def test_latin_hypercube_is_scipys():
+    theirs = scipy.stats.qmc.LatinHypercube(3, seed=np.random.default_rng(5)).random(20)
+    ours = _latin_hypercube(20, 3, np.random.default_rng(5).spawn(1)[0])
+    np.testing.assert_array_equal(ours, theirs)
 
 
 def test_both_callback_forms_and_disp(capsys):
