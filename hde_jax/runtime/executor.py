@@ -17,7 +17,8 @@ class Saved(NamedTuple):
 class Executor(Protocol):
     """Everything returned is NumPy, with a leading axis of runs."""
 
-    pending: np.ndarray
+    @property
+    def pending(self) -> np.ndarray: ...
 
     def advance(self, generations: int, deadline: float) -> float | None:
         """Returns the longest that Ctrl-C could have waited, in seconds, if it measures that."""

@@ -18,17 +18,17 @@ class DitheredDE(DE):
     tol: Number = 0.01
     atol: Number = 0.0
 
-    def init(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
+    def init(self, state: SearchState[Any], turn: Turn) -> SearchState[Any]:
         return state._replace(memory=jnp.bool(False))  # whether a generation has evolved yet
 
-    def ask(self, state: SearchState[Array], turn: Turn) -> tuple[Array, None]:
+    def ask(self, state: SearchState[Any], turn: Turn) -> tuple[Array, None]:
         F = self.F + (self.largest_F - self.F) * turn.random.shared().uniform("dither", turn.dtype)
         return self.cross(state, turn, *vary_by(self.strategy, state, turn, F, self.CR)), None
 
-    def finish(self, state: SearchState[Array], turn: Turn) -> SearchState[Array]:
+    def finish(self, state: SearchState[Any], turn: Turn) -> SearchState[Any]:
         return state._replace(memory=turn.generation > 0)
 
-    def converged(self, state: SearchState[Array]) -> Array:
+    def converged(self, state: SearchState[Any]) -> Array:
         values, violations, _ = state.fitness
         is_feasible = violations is None or (violations == 0).all()
         return state.memory & self.has_settled(values) & is_feasible

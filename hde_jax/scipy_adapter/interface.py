@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax.tree_util import Partial
@@ -23,7 +23,7 @@ from hde_jax.scipy_adapter.own_strategy import StrategyLoop
 from hde_jax.scipy_adapter.population import draw_seed, initial_population, random_source
 from hde_jax.scipy_adapter.search import EQUALITY_TOLERANCE, Search
 
-ScipyConstraint = LinearConstraint | NonlinearConstraint | Bounds
+ScipyConstraint: TypeAlias = LinearConstraint | NonlinearConstraint | Bounds
 RandomSource = int | np.random.Generator | np.random.RandomState | None
 
 

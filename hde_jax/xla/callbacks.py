@@ -111,7 +111,8 @@ class Service:
         _this_thread.service = self._outer
         try:
             for number, wrapper in self._wrappers.items():
-                if signal.getsignal(number) is wrapper:  # unless the server has set its own
+                current: object = signal.getsignal(number)
+                if current is wrapper:  # unless the server has set its own
                     signal.signal(number, wrapper.args[0])
         finally:
             self._may_raise = True  # for a wrapper that the server has kept
