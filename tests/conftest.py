@@ -7,10 +7,7 @@ from hypothesis import HealthCheck, settings
 from hde_jax import versions
 
 os.environ["MPLBACKEND"] = "agg"
-if jax.__version_info__[:2] == (
-    0,
-    10,
-):  # its older code generator compiles sooner
+if jax.__version_info__[:2] == (0, 10):  # its older code generator compiles sooner
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
 jax.config.update("jax_num_cpu_devices", 3)

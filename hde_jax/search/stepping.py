@@ -18,7 +18,8 @@ from hde_jax.search import polishing, steps
 from hde_jax.search.run import Batch, Run
 from hde_jax.search.setup import Setup
 from hde_jax.trees import choose
-from hde_jax.xla.lockstep import any_run, update_if
+from hde_jax.xla.callbacks import once_if
+from hde_jax.xla.lockstep import any_run
 
 
 class _Source(NamedTuple):
@@ -48,7 +49,13 @@ def ask(setup: Setup, run: Run) -> Batch:
         shapes = asked.eval_shape(setup, run, whole)[1]
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         is_due = source.is_due(setup, run)
-        whole, own_notes = update_if(is_due, partial(asked, setup, run, whole), (whole, blank))
+
+        def where_due(
+            current: Any, setup: Setup, run: Run, asked: Any = asked, is_due: Array = is_due
+        ) -> Any:
+            return choose(is_due, asked(setup, run, current[0]), current)
+
+        whole, own_notes = once_if(any_run(is_due), where_due, (whole, blank), setup, run)
         notes.append(own_notes)
     return whole._replace(notes=tuple(notes))
 
@@ -65,8 +72,7 @@ def tell(setup: Setup, run: Run, batch: Batch, evaluation: Evaluation) -> Run:
             (batch.points, batch.keys, batch.trials, evaluation),
         )
         own = Batch(points=points, keys=keys, count=count, trials=trials, notes=notes)
-        told = partial(source.tell, setup)
-        run = lax.cond(any_run(count > 0), told, lambda run, *_: run, run, own, own_evaluation)
+        run = once_if(any_run(count > 0), partial(source.tell, setup), run, own, own_evaluation)
     return _between_stages(setup, run)
 
 
@@ -113,14 +119,15 @@ def _tell_stage(stage: int, setup: Setup, run: Run, batch: Batch, evaluation: Ev
     run = told if setup.is_built_in else choose(batch.count > 0, told, run)
     closes = (batch.count > 0) & (is_last | (run.nfev >= setup.search_budget))
 
-    def closed() -> Run:
-        return steps.close_generation(setup, run, stage, closes)._replace(cursor=jnp.int32(0))
+    def closed(run: Run) -> Run:
+        return choose(closes, steps.close_generation(setup, run, stage, closes), run)
 
-    return update_if(closes, closed, run._replace(cursor=cursor))
+    run = run._replace(cursor=jnp.where(closes, 0, cursor))
+    return closed(run) if setup.stages[stage].turns == 1 else once_if(any_run(closes), closed, run)
 
 
 def _between_stages(setup: Setup, run: Run) -> Run:
     if not isinstance(setup.algorithm, StagedAlgorithm):
         return run
     is_needed = any_run(steps.is_between_stages(setup, run))
-    return lax.cond(is_needed, partial(steps.next_stage, setup), lambda run: run, run)
+    return once_if(is_needed, partial(steps.next_stage, setup), run)

@@ -21,6 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hde_jax.trees import Tree
+
 try:
     from jax.experimental.buffer_callback import buffer_callback
 except ImportError:  # it is experimental, and a later JAX may drop it
@@ -75,6 +77,19 @@ def in_sequence(always: Array, fn: Callable[..., Any], *arguments: Any) -> Any:
         return ~goes_on, traced(*held)
 
     return lax.while_loop(lambda carry: carry[0], trip, (always, blank))[1]
+
+
+def once_if(flag: Array, update: Callable[..., Tree], current: Tree, *arguments: Any) -> Tree:
+    """`update(current, *arguments)` if the scalar `flag` holds, else `current`.
+
+    XLA would share the steps of a `lax.cond` among threads, so this is a loop of at most one trip.
+    """
+
+    def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        held, goes_on = lax.optimization_barrier((arguments, carry[0]))  # or XLA moves steps out
+        return ~goes_on, update(carry[1], *held)
+
+    return lax.while_loop(lambda carry: carry[0], trip, (flag, current))[1]
 
 
 def _on_call(context: Any, outputs: Any, *inputs: Any) -> None:
