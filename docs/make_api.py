@@ -1,6 +1,7 @@
 """Writes api.md from the docstrings: python docs/make_api.py"""
 
 import enum
+import functools
 import inspect
 import re
 import textwrap
@@ -9,32 +10,40 @@ from pathlib import Path
 import hde_jax as hde
 
 SECTIONS = {
-    "Optimising": "minimize maximize Result Status History Snapshot Box External Noisy",
+    "Optimising": "minimize maximize Result Status History Snapshot",
+    "Bounds and objectives": "Box Log Integer Choice External Noisy",
+    "Fitting": "fit",
     "Algorithms": "AdaptiveHDE HDE DE Parents JDE NSDE DEGL ODE MDE JADE LSHADE JSO",
+    "Writing an algorithm": " ".join(
+        ["Algorithm", *(f"algorithms.{name}" for name in hde.algorithms.__all__)]
+    ),
     "Ask and tell": "init ask tell State",
     "SciPy's interface": "differential_evolution",
     "Problems": "problems.get problems.Problem",
-    "Studies": "compare Study Table",
-    "Plots": "plot.convergence plot.errors plot.scheme_shares plot.ranks",
+    "Studies": "compare Peer Study Table",
+    "Plots": " ".join(f"plot.{name}" for name in hde.plot.__all__),
 }
-RETURNED_ONLY = {"Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table"}
+RETURNED_ONLY = {
+    *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table"),
+    *("algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
+}
 INTRODUCTION = """\
 # API reference
 
-Generated from the docstrings by `python docs/make_api.py`. These names, as attributes of `hde_jax`,
-are the public API, with `problems.CLASSICAL` and `problems.CEC2008` (tuples of names). The modules
-behind them are internal.
+This page is generated from the docstrings by `python docs/make_api.py`. These names, as attributes
+of `hde_jax`, are the public API. So are the tuples of names `problems.CLASSICAL`, `problems.CEC2008`
+and `problems.BBOB`, and the [sampler for Optuna](guide/optuna.md). The modules behind them are
+internal. The examples assume `import hde_jax as hde`, `jax`, `jax.numpy as jnp` and `numpy as np`.
 """
 ALGORITHM_SETTINGS = """\
-Algorithms are immutable settings. Their numbers (`F`, `CR` and the like) are traced; the rest is
-structure, and a change to it compiles a new program. All of them take:
-
-- `population_size`: By default 10 D, within 30 to 500, unless the algorithm says otherwise.
-- `updating`: `"deferred"` builds all trials of a generation from the old population. With
-  `"immediate"`, each member is replaced at once and later members see it.
-- `repair`: A coordinate that leaves the box goes to the `"midpoint"` between the bound and its
-  parent, to the bound (`"clip"`), or to a random place (`"redraw"`).
+An algorithm is an immutable set of settings. Its numbers, such as `F` and `CR`, are traced. The rest
+is structure, and a change to it compiles a new program. All algorithms take `population_size`,
+`updating` and `repair`, which are described under [`Algorithm`](#algorithm).
 """
+
+
+def lookup(name):
+    return functools.reduce(getattr, name.split("."), hde)
 
 
 def signature(name, thing):
@@ -44,14 +53,17 @@ def signature(name, thing):
 
 
 def description(thing):
-    text = re.sub(r"^(Args|Attributes):$", r"\1:\n", inspect.getdoc(thing), flags=re.M)
-    return re.sub(r"^ {8}", "  ", re.sub(r"^ {4}(\w+):", r"- `\1`:", text, flags=re.M), flags=re.M)
+    """The docstring, with its lists of arguments in Markdown and its code as it is."""
+    pieces = re.split(r"(^```.*?^```)", inspect.getdoc(thing), flags=re.M | re.S)
+    for index in range(0, len(pieces), 2):
+        text = re.sub(r"^(Args|Attributes|Returns):$", r"\1:\n", pieces[index], flags=re.M)
+        text = re.sub(r"^ {4}(\*{0,2}\w+):", r"- `\1`:", text, flags=re.M)
+        pieces[index] = re.sub(r"^ {8}", "  ", text, flags=re.M)
+    return "".join(pieces)
 
 
 def entry(name):
-    thing = hde
-    for part in name.split("."):
-        thing = getattr(thing, part)
+    thing = lookup(name)
     yield f"### `{name}`"
     if name not in RETURNED_ONLY:
         yield (
@@ -69,6 +81,7 @@ def entry(name):
                 not key.startswith("_")
                 and (is_method or isinstance(member, property))
                 and member.__doc__
+                and not member.__doc__.startswith("Alias")
             ):
                 title = signature(key, getattr(thing, key)) if is_method else key
                 yield f"**`{name}.{title}`**: {description(getattr(thing, key))}"

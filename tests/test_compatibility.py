@@ -1,11 +1,13 @@
 """What has been released keeps working: names, signatures and stored files.
 
-Lines may be added to public_api.txt, and keyword arguments to a line. The fixtures never change.
+No line of a public_api file ever changes. A release adds its new lines in a file of its own.
 """
 
+import ast
 import dataclasses
 import enum
 import inspect
+import re
 import runpy
 import shutil
 
@@ -16,35 +18,68 @@ import hde_jax as hde
 
 FIXTURES = ROOT / "tests" / "fixtures"
 GENERATOR = runpy.run_path(ROOT / "docs" / "make_api.py")
+INTERNAL = {  # fields that only built-in algorithms use
+    "algorithms.Turn": [
+        "start",
+        "evaluated",
+        "xtol",
+        "traits",
+        "continuous",
+        "limits",
+        "leader",
+        "leader_fitness",
+        "stage",
+        "evaluation",
+    ],
+    "algorithms.Fitness": ["excess", "tolerating"],
+}
 
 
 def public_api():
     signature, returned_only = GENERATOR["signature"], GENERATOR["RETURNED_ONLY"]
-    for prefix, module in (("", hde), ("problems.", hde.problems), ("plot.", hde.plot)):
-        for name in module.__all__:
-            thing = getattr(module, name)
+    for prefix in ("", "problems.", "plot.", "algorithms."):
+        module = GENERATOR["lookup"](prefix[:-1]) if prefix else hde
+        for short in module.__all__:
+            name, thing = prefix + short, getattr(module, short)
             if isinstance(thing, enum.EnumType):
                 yield from (f"{name}.{member.name} = {member.value}" for member in thing)
             elif name in returned_only:
-                fields = (
-                    [f.name for f in dataclasses.fields(thing)]
-                    if dataclasses.is_dataclass(thing)
-                    else []
-                )
+                is_record = dataclasses.is_dataclass(thing)
+                fields = [f.name for f in dataclasses.fields(thing)] if is_record else []
                 for member in sorted({m for m in [*vars(thing), *fields] if m[0] != "_"}):
                     value = getattr(thing, member, None)
                     is_method = inspect.isfunction(value) or inspect.ismethod(value)
-                    yield signature(f"{name}.{member}", value) if is_method else f"{name}.{member}"
+                    if member not in INTERNAL.get(name, ()):
+                        member = f"{name}.{member}"
+                        yield signature(member, value) if is_method else member
             elif not inspect.ismodule(thing):
-                yield (
-                    signature(prefix + name, thing)
-                    if callable(thing)
-                    else f"{prefix}{name} = {thing}"
-                )
+                yield signature(name, thing) if callable(thing) else f"{name} = {thing}"
 
 
-def test_public_names_and_signatures_are_pinned():
-    assert list(public_api()) == (FIXTURES / "public_api.txt").read_text().splitlines()
+def parts(line):
+    """A line's name, what must stay as it is, and the keywords, of which there may be more."""
+    name, rest = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+    if not rest.startswith("("):
+        return name, (rest, set())
+    arguments = ast.parse(f"def f{rest}: ...").body[0].args
+    keywords = {
+        (argument.arg, default and ast.unparse(default))
+        for argument, default in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
+    }
+    arguments.kwonlyargs, arguments.kw_defaults, arguments.kwarg = [], [], None
+    return name, (ast.unparse(arguments), keywords)
+
+
+def test_released_names_and_signatures_hold_and_new_ones_are_pinned():
+    present = list(public_api())
+    files = sorted(FIXTURES.glob("public_api*.txt"))
+    pinned = [line for file in files for line in file.read_text().splitlines()]
+    assert not set(present) - set(pinned)
+    today = dict(map(parts, present))
+    for name, (fixed, keywords) in map(parts, pinned):
+        assert today[name][0] == fixed, name
+        assert today[name][1] >= keywords, name
+        assert all(default for _, default in today[name][1] - keywords), name
 
 
 def fixture_call(path, **options):

@@ -1,48 +1,94 @@
-"""Every Python block in the README and the docs runs, and the pages match the code."""
+"""Every example in the README, the docs and the docstrings runs, and the pages match the code."""
 
+import inspect
 import re
 import runpy
 import shlex
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import ROOT
 
+import hde_jax as hde
 from hde_jax.cli.parser import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]
+REFERENCE = ROOT / "docs" / "api.md"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("**/*.md"))]
+GENERATOR = runpy.run_path(ROOT / "docs" / "make_api.py")
+PUBLIC = {
+    n: GENERATOR["lookup"](n) for names in GENERATOR["SECTIONS"].values() for n in names.split()
+}
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
-    if page.stem == "optuna":
-        pytest.importorskip("optuna")
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs the examples of a text in one namespace, with JAX's settings as a new user has them."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    names = {"__name__": "example"}
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        for block in blocks(page, "python"):
-            exec(compile(block, page.name, "exec"), names)
-    assert {"hde", "hde_jax", "differential_evolution", "optuna"} & set(names)
+
+    def run_examples(text, **names):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            names["__name__"] = "example"
+            for block in blocks(text, "python"):
+                exec(compile(block, "example", "exec"), names)
+
+    jax.config.update("jax_enable_x64", False)
+    yield run_examples
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page != REFERENCE and blocks(page.read_text(), "python")],
+    ids=lambda page: page.name,
+)
+def test_python_blocks_run(page, run):
+    if page.stem == "optuna":
+        pytest.importorskip("optuna")
+    run(page.read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [n for n in PUBLIC if blocks(inspect.getdoc(PUBLIC[n]), "python")])
+def test_docstring_examples_run(name, run):
+    run(inspect.getdoc(PUBLIC[name]), hde=hde, jax=jax, jnp=jnp, np=np)
+
+
+def test_public_functions_have_an_example_or_point_to_one():
+    functions = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}
+    docs = {name: inspect.getdoc(f) for name, f in functions.items() if "algorithms." not in name}
+    assert [n for n, doc in docs.items() if not re.search(r"```python|an example", doc)] == []
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_scripts_and_commands_exist(page):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor
     for script in re.findall(r"(?:experiments|docs|tests)/[\w/]+\.py", text):
         assert (ROOT / script).exists(), script
-    for command in re.findall(
-        r"hde-jax ((?:run|compare|reproduce) .*)", "".join(blocks(page, "sh"))
-    ):
+    for module in re.findall(r"-m (experiments[\w.]*\w)", text):
+        path = ROOT / module.replace(".", "/")
+        assert path.with_suffix(".py").exists() or (path / "__main__.py").exists(), module
+    shell = "".join(blocks(text, "sh")).replace("\\\n", "")
+    for command in re.findall(r"hde-jax ((?:run|compare|reproduce) .*)", shell):
         assert parse(shlex.split(command, comments=True)).command
 
 
-def test_api_reference_is_current():
-    generator = runpy.run_path(ROOT / "docs" / "make_api.py")
-    assert (ROOT / "docs" / "api.md").read_text() == generator["page"](), "run docs/make_api.py"
+def test_api_reference_is_current_and_whole():
+    assert REFERENCE.read_text() == GENERATOR["page"](), "run docs/make_api.py"
+    assert set(hde.__all__) - set(PUBLIC) == {"algorithms", "plot", "problems"}
