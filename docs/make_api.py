@@ -31,14 +31,15 @@ INTRODUCTION = """\
 # API reference
 
 This page is generated from the docstrings by `python docs/make_api.py`. These names, as attributes
-of `hde_jax`, are the public API. So are the tuples of names `problems.CLASSICAL`, `problems.CEC2008`
-and `problems.BBOB`, and the [sampler for Optuna](guide/optuna.md). The modules behind them are
-internal. The examples assume `import hde_jax as hde`, `jax`, `jax.numpy as jnp` and `numpy as np`.
+of `hde_jax`, are the public API. So are the tuples of names `problems.CLASSICAL`,
+`problems.CEC2008` and `problems.BBOB`, and the [sampler for Optuna](guide/optuna.md). The modules
+behind them are internal.
+The examples assume `import hde_jax as hde`, `jax`, `jax.numpy as jnp` and `numpy as np`.
 """
 ALGORITHM_SETTINGS = """\
-An algorithm is an immutable set of settings. Its numbers, such as `F` and `CR`, are traced. The rest
-is structure, and a change to it compiles a new program. All algorithms take `population_size`,
-`updating` and `repair`, which are described under [`Algorithm`](#algorithm).
+An algorithm is an immutable set of settings. Its numbers, such as `F` and `CR`, are traced. The
+rest is structure, and a change to it compiles a new program. All algorithms take
+`population_size`, `updating` and `repair`, which are described under [`Algorithm`](#algorithm).
 """
 
 
