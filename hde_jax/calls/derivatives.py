@@ -75,7 +75,7 @@ def _changes(
     leaves, structure = jax.tree.flatten(programme)
 
     def moved(inputs: dict[int, Array]) -> Programme:
-        return structure.unflatten([inputs.get(index, leaf) for index, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     inputs = {index: leaves[index] for index in tangents}
     point, value, found = changes(moved, inputs, tangents, x, face)

@@ -50,7 +50,7 @@ class FlatBounds(NamedTuple):
     layout: Layout
     lower: Any
     upper: Any
-    integer: np.ndarray | None = None
+    integer: Any = None
     logarithmic: np.ndarray | None = None
 
 
@@ -63,14 +63,15 @@ class _Leaf:
     kind: LeafKind = None
 
 
-def read_bounds(bounds: Bounds, x0: PyTree = None) -> FlatBounds:
+def read_bounds(bounds: Any, x0: PyTree = None) -> FlatBounds:
+    """From `Bounds`, or whatever else a user passed."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = Box(bounds.lb, bounds.ub)
     if isinstance(bounds, Box):
         return _read_box(bounds, x0)
     if isinstance(bounds, Mapping | Log | Integer | Choice):
         return _flattened(_read_named("x", bounds))
-    if getattr(bounds, "ndim", None) == 2 and np.shape(bounds)[1] == 2:  # type: ignore[arg-type]
+    if getattr(bounds, "ndim", None) == 2 and np.shape(bounds)[1] == 2:
         table = real_array("bounds", bounds)
         return _flattened(_Leaf(table[:, 0], table[:, 1]))
     if isinstance(bounds, str) or not np.iterable(bounds):
@@ -88,8 +89,9 @@ def _read_named(path: str, entry: Any) -> Any:
         return {name: _read_named(f"{path}[{name!r}]", inner) for name, inner in entry.items()}
     if type(entry) in (list, tuple) and any(isinstance(e, Log | Integer | Choice) for e in entry):
         listed = _read_list(path, entry)
-        is_whole = isinstance(listed, _Leaf) and all(listed.is_integer)
-        return dataclasses.replace(listed, kind=Whole()) if is_whole else listed
+        if isinstance(listed, _Leaf) and all(listed.is_integer):
+            return dataclasses.replace(listed, kind=Whole())
+        return listed
     return _read_range(path, entry)
 
 
@@ -155,6 +157,7 @@ def _read_box(box: Box, x0: PyTree) -> FlatBounds:
     is_scalar = all(np.isscalar(s) or getattr(s, "ndim", 1) == 0 for s in (box.lower, box.upper))
     if is_scalar and x0 is not None and _gives_structure(x0):
         return _read_like(box, x0)
+    structure: Any
     lowers, structure = jax.tree.flatten(with_records(box.lower), is_leaf=is_numbers)
     try:
         uppers = structure.flatten_up_to(with_records(box.upper))

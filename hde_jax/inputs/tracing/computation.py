@@ -90,7 +90,7 @@ def trace(
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*values: Any) -> Array:  # a new function, so JAX cannot answer from its cache
-        return fn(structure.unflatten(values[: len(leaves)]), *values[len(leaves) :])
+        return fn(jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :])
 
     closed = jax.make_jaxpr(flat)(*leaves, *inputs)
     constants: dict[Var, Any] = {}
@@ -144,7 +144,7 @@ def _without_literals(
     """The equation with a new variable for each real number in it, which is added to `scalars`."""
     operands = list(equation.invars)
     for position, atom in enumerate(operands):
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        if not _is_real_literal(atom):
             continue
         is_exponent = equation.primitive.name == "pow" and position == 1
         if atom.aval.shape or (is_exponent and atom.val in (-1, -0.5, 0.5, 1, 2, 3)):
@@ -154,6 +154,11 @@ def _without_literals(
         operands[position] = Var(atom.aval)
         scalars.setdefault(atom.aval.dtype, {})[operands[position]] = atom.val
     return equation.replace(invars=operands)
+
+
+def _is_real_literal(atom: Any) -> bool:
+    aval = atom.aval
+    return isinstance(atom, Literal) and bool(jnp.issubdtype(aval.dtype, jnp.inexact))
 
 
 def _as_array(constant: Any, aval: Any) -> Any:

@@ -24,7 +24,9 @@ _MATHEMATICAL = (math.e, math.pi, 2 * math.pi)
 
 def written_numbers(fun: Any) -> set[float]:
     """The magnitudes in the code that `fun` reaches, but for those that a variable holds too."""
-    written, held, seen = set(_MATHEMATICAL), set(), set()
+    written = set(_MATHEMATICAL)
+    held: set[float] = set()
+    seen: set[int] = set()
     queue = collections.deque([fun])
     while queue and len(seen) < _MOST_VISITS:
         thing = queue.popleft()

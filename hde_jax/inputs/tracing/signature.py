@@ -27,7 +27,7 @@ class Signature:
         self.has_callbacks = False
         jaxpr = getattr(closed, "jaxpr", closed)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        slots = {variable: slot for slot, variable in enumerate(inputs)}
+        slots: dict[Any, Any] = {variable: slot for slot, variable in enumerate(inputs)}
 
         def operand(atom: Any) -> Any:
             return _literal(atom) if isinstance(atom, Literal) else slots[atom]
