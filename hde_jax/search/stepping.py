@@ -123,7 +123,7 @@ def _tell_stage(stage: int, setup: Setup, run: Run, batch: Batch, evaluation: Ev
         return choose(closes, steps.close_generation(setup, run, stage, closes), run)
 
     run = run._replace(cursor=jnp.where(closes, 0, cursor))
-    return closed(run) if setup.stages[stage].turns == 1 else once_if(any_run(closes), closed, run)
+    return once_if(any_run(closes), closed, run)
 
 
 def _between_stages(setup: Setup, run: Run) -> Run:

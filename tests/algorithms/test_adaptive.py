@@ -52,6 +52,7 @@ def test_few_points_are_evaluated_that_do_not_count(name, allowed):
     assert result.nfev <= sum(batches) <= allowed * int(result.nfev)
 
 
+@pytest.mark.slow
 def test_lshade_shrinks_linearly_and_drops_the_worst():
     seen = []
     hde.minimize(
@@ -78,6 +79,7 @@ def test_the_scheme_without_crossover_is_for_low_dimensions(dim, names):
     assert {scheme.name for scheme in in_dimension(dim)} == {"pbest1bin", "bor1bin", *names}
 
 
+@pytest.mark.slow
 def test_under_noise_the_point_is_good_and_its_value_unbiased():
     noisy = hde.Noisy(lambda x, key: sphere(x - 1) + jax.random.normal(key))
     result = hde.minimize(noisy, [(-5, 5)] * 4, runs=60, max_evals=10_003)

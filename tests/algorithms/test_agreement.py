@@ -20,7 +20,9 @@ def final_errors(algorithm, function, dim, max_evals, runs):
     return hde.compare([algorithm], [function], runs, **options).errors[0, 0]
 
 
-@pytest.mark.parametrize("updating", ["deferred", "immediate"])
+@pytest.mark.parametrize(
+    "updating", ["deferred", pytest.param("immediate", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", ["rand1bin", "best1bin", "bor1bin", "shde", "dhde"])
 def test_medians_lie_between_the_independent_quartiles(name, updating):
     rows = reference("hde-d10.csv", algorithm=name, updating=updating)

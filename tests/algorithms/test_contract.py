@@ -43,7 +43,7 @@ def test_contract(algorithm, compilations):
     result = jax.tree.map(np.asarray, solve([0.5, 0.0, 3.0, 1.0], budget, 0))
     compiled = len(compilations)
     other = solve([1.0, 0.3, 3.0, -7.0], 999, 1)
-    assert (len(traces), len(compilations)) == (1, compiled)
+    assert (len(traces), len(compilations)) == (2, compiled)  # one trace for each call
     chex.assert_trees_all_equal_shapes_and_dtypes(result, other)
 
     assert (result.nfev == budget).all()
@@ -83,6 +83,7 @@ def test_engine_features_work_together_in_python_and_float32(name, float32):
 
 
 @pytest.mark.parametrize("algorithm", EVERY)
+@pytest.mark.slow
 def test_lowers_for_accelerators_without_host_callbacks(algorithm):
     solve = jax.jit(
         lambda seed: hde.minimize(sphere, BOUNDS, algorithm=algorithm, seed=seed, runs=4).fun

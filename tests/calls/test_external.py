@@ -104,7 +104,9 @@ def test_cache_gives_every_point_its_own_value(batches, batched):
         return 10 * x
 
     external = hde.External(fun, batched=batched, cache=True)
-    function = HostFunction("objective", external, (), Layout.of([0.0], [6.0]), None)
+    function = HostFunction(
+        "objective", external, (), hde.init([(0, 6)], algorithm=SMALL)._setup.space.layout, None
+    )
     for batch in batches:
         values = []
         function.call(np.array(batch, float)[:, None], values)

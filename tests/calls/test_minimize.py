@@ -23,6 +23,7 @@ def test_budget_is_exact(updating):
     np.testing.assert_allclose(compiled.x, result.x, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_default_budget_and_a_default_population_that_shrinks_to_fit():
     assert hde.minimize(sphere, SQUARE).nfev == 20_000
     result = hde.minimize(sphere, SQUARE, max_evals=3)
@@ -122,12 +123,14 @@ def test_each_run_stops_by_its_own_rule():
     assert "target was not reached" in missed.message[0]
 
 
+@pytest.mark.slow
 def test_xtol_also_stops_the_default_algorithm():
     result = hde.minimize(lambda x: 1e6 + sphere(x), SQUARE, xtol=1e-5)
     assert result.status == hde.Status.CONVERGED
     assert result.fun < 1e6 + 1e-8
 
 
+@pytest.mark.slow
 def test_vmap_over_data_isolates_a_failure():
     centres = jnp.linspace(-1, 1, 8).at[3].set(jnp.nan)
     result = jax.jit(jax.vmap(lambda c: hde.minimize(around, SQUARE, args=(c,), max_evals=3000)))(

@@ -33,6 +33,7 @@ def test_every_form_of_bounds_gives_the_same_result(dim):
         assert_identical(hde.minimize(sphere, bounds, algorithm=SMALL, max_evals=200), expected)
 
 
+@pytest.mark.slow
 def test_equal_bounds_fix_a_parameter():
     log = Log()
     hde.minimize(hde.External(log), [(1, 1), (0, 2)], max_evals=3000, polish=True)
@@ -84,6 +85,7 @@ SIDES = st.floats(-1e37, 1e37) | st.floats(-10, 10)
     st.booleans(),
     st.integers(1, 400),
 )
+@pytest.mark.slow
 def test_every_point_is_in_the_box_and_counted(pairs, x64, budget):
     algorithm = "auto" if len(pairs) == 3 else "nsde"
     lower, upper = np.sort(pairs, axis=1).T
@@ -108,13 +110,14 @@ def test_float32_rounds_the_box_inward(float32):
         assert x == pytest.approx(edge, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_each_coordinate_is_found_to_its_own_scale():
     scales = np.array([1e-9, 1e-3, 1.0, 1e9])
     result = hde.minimize(lambda x: sphere(x / scales - 0.3), hde.Box(0, scales))
     np.testing.assert_allclose(result.x, 0.3 * scales, rtol=1e-7)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "ode"])
+@pytest.mark.parametrize("algorithm", [pytest.param("auto", marks=pytest.mark.slow), "ode"])
 def test_starting_points_are_evaluated_as_given(algorithm):
     for x0 in ([0.2], [[0.2], [0.9], [0.37]], np.linspace(0.2, 0.9, 17)[:, None]):
         log = Log(lambda x: 1.0 if x[0] != 0.2 else 0.0)

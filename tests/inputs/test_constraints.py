@@ -27,6 +27,7 @@ def test_nearest_feasible_point(constraints):
     assert (result.violation, result.success) == (0, True)
 
 
+@pytest.mark.slow
 def test_infeasible_problem_gives_the_least_violating_point():
     result = hde.minimize(sphere, SQUARE, constraints=LinearConstraint([1, 1], 12, np.inf))
     np.testing.assert_allclose(result.x, 5, atol=1e-6)
@@ -46,6 +47,7 @@ def test_infeasible_problem_gives_the_least_violating_point():
     ],
     ids=lambda problem: problem.name,
 )
+@pytest.mark.slow
 def test_defaults_reach_the_best_known_value(problem):
     result = hde.minimize(problem.fun, problem.bounds, constraints=problem.constraints, runs=8)
     assert result.success.all()
@@ -57,6 +59,7 @@ def test_defaults_reach_the_best_known_value(problem):
     )
 
 
+@pytest.mark.slow
 def test_equality_holds_to_the_tolerance_in_float32(float32):
     circle = NonlinearConstraint(sphere, 1, 1)
     result = hde.minimize(jnp.sum, SQUARE, constraints=circle, equality_tolerance=1e-3)
@@ -81,10 +84,16 @@ def test_nan_constraints_are_infeasible_and_nan_objectives_still_lead_to_feasibi
         (LinearConstraint([1, 1, 1], 0, 1), "2 columns"),
         (NonlinearConstraint(sphere, 2, 1), "lb <= ub"),
         (NonlinearConstraint(lambda x: x, [0, 0, 0], 1), "2 values but has 3"),
-        (NonlinearConstraint(np.sin, 0, 1), r"constraint cannot be traced.*External\(sin\)"),
         (NonlinearConstraint(sphere, 0, 1, keep_feasible=True), "keep_feasible"),
     ],
 )
 def test_bad_constraints(constraints, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hde.minimize(sphere, SQUARE, constraints=constraints)
+
+
+def test_an_untraceable_constraint_runs_in_python_after_a_warning():
+    rule = NonlinearConstraint(lambda x: np.sin(x[0]), 0.5, 1)
+    with pytest.warns(UserWarning, match="constraint cannot be traced.*External"):
+        result = hde.minimize(sphere, SQUARE, constraints=rule, algorithm=SMALL, max_evals=3000)
+    np.testing.assert_allclose(result.x, [np.pi / 6, 0], atol=1e-4)

@@ -25,6 +25,7 @@ def half_defined(x, elsewhere):
 
 
 @both_ways
+@pytest.mark.slow
 def test_values_that_are_not_finite_rank_last(wrap):
     for elsewhere in (np.nan, np.inf, -np.inf):
         result = hde.minimize(wrap(half_defined), [(-1, 1)], args=(elsewhere,), max_evals=2000)
@@ -79,6 +80,7 @@ def test_other_returns_are_shown_in_the_error(wrap, fun, shown):
         hde.minimize(wrap(fun), SQUARE, algorithm=SMALL)
 
 
+@pytest.mark.slow
 def test_offset_and_scale_do_not_move_the_minimum():
     def affine(x, scale, offset):
         return scale * jnp.sum((x - 1.5) ** 2) + offset
@@ -88,6 +90,7 @@ def test_offset_and_scale_do_not_move_the_minimum():
         np.testing.assert_allclose(result.x, 1.5, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_result_is_the_least_of_all_evaluations_across_restarts():
     log = Log(lambda x: np.sum(x**2 - 3 * np.cos(7 * x)))
     result = hde.minimize(hde.External(log), SQUARE, max_evals=9000)

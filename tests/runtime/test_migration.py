@@ -22,6 +22,7 @@ def resumed(name, folder, **options):
 
 
 @pytest.mark.parametrize("name", ["checkpoint-v1-external.npz", "checkpoint-v2-external.npz"])
+@pytest.mark.slow
 def test_the_default_resumes_with_its_population_best_point_and_count(name, tmp_path):
     seen = []
     saved, log, result = resumed(name, tmp_path, callback=seen.append)
