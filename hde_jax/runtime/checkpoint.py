@@ -18,6 +18,7 @@ from hde_jax.compiled import programs
 from hde_jax.inputs.fingerprint import describe_algorithm, digest, mutation_functions, numbers_in
 from hde_jax.inputs.functions import freeze, thaw
 from hde_jax.inputs.objective import Objective
+from hde_jax.inputs.tolerance import EQUALITY_TOLERANCE
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.runtime import migration
@@ -77,7 +78,11 @@ class Checkpoint:
             settings = migration.settings_from_version_1(settings, self._settings)
         for name, current in self._settings.items():
             if (saved := settings.get(name)) != current:
-                raise self._mismatch(f"its {name} is {saved}, not {current}")
+                reason = f"its {name} is {saved}, not {current}"
+                if is_old and name == "constraints" and job.setup.has_equality:
+                    tolerance = EQUALITY_TOLERANCE[job.setup.space.dtype.name]
+                    reason += f" (if it used the default, pass equality_tolerance={tolerance})"
+                raise self._mismatch(reason)
         start = job.setup, job.seed, job.x0, np.arange(job.run_count, dtype=np.int32)
         template = jax.eval_shape(programs.start, *start)
         expected = _by_name(template)

@@ -16,7 +16,6 @@ from scipy.optimize import NonlinearConstraint
 
 import hde_jax as hde
 from hde_jax.calls.host_function import HostFunction
-from hde_jax.inputs.layout import Layout
 
 
 def solve(external, max_evals=200, **options):
