@@ -104,7 +104,7 @@ def test_limited_memory_is_bfgs_over_the_last_ten_steps():
     changes = moves * random.uniform(1, 9, dim)
     curvature, updated = Curvature.unknown(dim, jnp.float64), jax.jit(Curvature.updated)
     for move, change in zip(moves, changes, strict=True):
-        curvature = updated(curvature, move, change, True)
+        curvature = updated(curvature, move, change, True, 1.0)
     root = float(curvature.scale) ** 0.5  # SciPy starts from the identity
     expected = (
         root**2 * optimize.LbfgsInvHessProduct(moves[3:] / root, changes[3:] * root).todense()

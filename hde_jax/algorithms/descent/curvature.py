@@ -13,7 +13,6 @@ from hde_jax.xla.products import exact_product
 
 LARGEST_FULL = 100  # dimensions
 _REMEMBERED = 10  # steps
-_BOOST = 10.0
 _GROWTH = 1e3
 
 
@@ -49,8 +48,11 @@ class Curvature(NamedTuple):
             images = exact_product(vectors, self.learnt)
         return jnp.where(self.is_known, images, self.scale * vectors)
 
-    def updated(self, move: Array, change: Array, is_wanted: Array) -> "Curvature":
-        """After a move that changed the gradient so, unless the estimate would not be positive."""
+    def updated(self, move: Array, change: Array, is_wanted: Array, step: Array) -> "Curvature":
+        """After a move that changed the gradient so, unless the estimate would not be positive.
+
+        The move was `step` times the one that the estimate had proposed.
+        """
         product = (move * change).sum()
         learnt: Array | Steps
         if isinstance(self.learnt, Steps):
@@ -59,21 +61,21 @@ class Curvature(NamedTuple):
             learnt = _with_step(self.learnt, move, change, product, self.is_known)
             is_finite = jnp.isfinite(learnt.inverse).all()
         else:
-            scale = _BOOST * (move * move).sum() / product
+            scale = (move * move).sum() / product
             old = jnp.where(
                 self.is_known, self.learnt, scale * jnp.eye(len(move), dtype=move.dtype)
             )
-            learnt = _full_update(old, move, change, product)
+            learnt = _full_update(old, move, change, product, jnp.where(self.is_known, step, 1))
             is_finite = jnp.isfinite(learnt).all()
         is_usable = is_wanted & (product > 0) & is_finite & jnp.isfinite(scale)
         return choose(is_usable, Curvature(is_known=is_usable, scale=scale, learnt=learnt), self)
 
 
-def _full_update(matrix: Array, move: Array, change: Array, product: Array) -> Array:
+def _full_update(matrix: Array, move: Array, change: Array, product: Array, step: Array) -> Array:
     image = exact_product(matrix, change)
     expected = (change * image).sum()
     # BFGS soon corrects an estimate that is too large, but one that is too small only slowly.
-    growth = jnp.clip(product / expected, 1, _GROWTH)
+    growth = jnp.clip(jnp.maximum(product / expected, step), 1, _GROWTH)
     unit = move / product
     half = (product + growth * expected) / 2 * unit - growth * image
     return growth * matrix + unit[:, None] * half[None] + half[:, None] * unit[None]

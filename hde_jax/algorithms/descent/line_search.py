@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax.xla.barriers import computed_once
+
 _LEAST_RATIO = 1e-4  # of the gain that the slope promised
 _MOST_TRIES = 20
 _SHRINKING = 0.1
 _STRETCHING = 4.0
-_REFINEMENTS = 2
 
 
 class Line(NamedTuple):
@@ -18,18 +19,17 @@ class Line(NamedTuple):
     tries: Array
     gain: Array  # of the best trial so far, or 0
     best_step: Array
-    refinements: Array
+    has_advanced: Array  # whether that trial is more than a tiny move away
 
     @classmethod
-    def along(cls, direction: Array) -> "Line":
-        step, zero = 1 / jnp.maximum(jnp.abs(direction).max(), 1), jnp.zeros((), direction.dtype)
+    def new(cls, dtype: jnp.dtype) -> "Line":
         return cls(
-            step=step,
-            too_long=zero + jnp.inf,
+            step=jnp.ones((), dtype),
+            too_long=jnp.full((), jnp.inf, dtype),
             tries=jnp.int32(0),
-            gain=zero,
-            best_step=zero,
-            refinements=jnp.int32(0),
+            gain=jnp.zeros((), dtype),
+            best_step=jnp.zeros((), dtype),
+            has_advanced=jnp.bool(False),
         )
 
 
@@ -44,14 +44,15 @@ def judge(line: Line, gain: Array, promise: Array, is_tiny: Array, tolerance: fl
 
     The search ends when a parabola puts the minimum within a factor `tolerance` of the trial.
     """
-    ratio = jnp.where(promise > 0, gain / promise, 0.5)
+    gain, ratio, is_tiny = computed_once(
+        (gain, jnp.where(promise > 0, gain / promise, 0.5), is_tiny)
+    )
     is_best = (gain > line.gain) & jnp.isfinite(gain) & (ratio > _LEAST_RATIO)
-    factor = 0.5 / jnp.maximum(1 - ratio, 0.5 / _STRETCHING)
+    is_best, factor = computed_once((is_best, 0.5 / jnp.maximum(1 - ratio, 0.5 / _STRETCHING)))
     shorter = line.step * jnp.where(factor > _SHRINKING, jnp.minimum(factor, 0.5), _SHRINKING)
     closer = jnp.minimum(line.step * factor, (line.step + line.too_long) / 2)
-    is_bracketed = (factor < 1) | (line.too_long < jnp.inf)
-    refinements = line.refinements + (is_best & is_bracketed).astype(jnp.int32)
-    is_close = ((factor < tolerance) & (factor > 1 / tolerance)) | (refinements > _REFINEMENTS)
+    is_close = (factor < tolerance) & (factor > 1 / tolerance)
+    is_close |= (line.gain > 0) & ((factor < 1) | (line.too_long < jnp.inf))
     is_last = jnp.where(is_best, is_close, (line.gain > 0) | is_tiny) | (line.tries >= _MOST_TRIES)
     line = Line(
         step=jnp.where(is_best, closer, shorter),
@@ -59,6 +60,6 @@ def judge(line: Line, gain: Array, promise: Array, is_tiny: Array, tolerance: fl
         tries=line.tries + 1,
         gain=jnp.where(is_best, gain, line.gain),
         best_step=jnp.where(is_best, line.step, line.best_step),
-        refinements=refinements,
+        has_advanced=line.has_advanced | (is_best & ~is_tiny),
     )
     return Verdict(line=line, is_best=is_best, is_last=is_last)

@@ -10,24 +10,26 @@ from jax import Array
 
 from hde_jax import checks
 from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.descent.advancing import advance
 from hde_jax.algorithms.descent.curvature import LARGEST_FULL
 from hde_jax.algorithms.descent.terrain import Terrain, finite_or_zero
 from hde_jax.algorithms.descent.walk import (
     OVER,
     Layout,
     Walk,
-    advance,
     new_walk,
     next_points,
+    restarted,
     rows_needed,
 )
 from hde_jax.algorithms.settings import static
 from hde_jax.algorithms.staged import Stage, StagedAlgorithm
 from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.operators.crossover import binomial
-from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness
 from hde_jax.trees import choose
+from hde_jax.xla.barriers import computed_once
+
+_REDRAWN = 2.0  # the greatest chance of a coordinate to be redrawn, so half of the hops redraw all
 
 
 class DescentMemory(NamedTuple):
@@ -60,21 +62,30 @@ class Descent(StagedAlgorithm[DescentMemory]):
         return (Stage(width=width, differentiated=width if layout.has_gradients else 0),)
 
     def init(self, state: SearchState[Any], turn: Turn) -> DescentState:
-        count, walks = self._count(turn.traits), self._new(turn, turn.leader)
-        if count > 1:
-            walks = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), walks)
-            walks = walks._replace(phase=walks.phase.at[1:].set(OVER))
+        count, new = (
+            self._count(turn.traits),
+            partial(new_walk, _terrain(turn), self._layout(turn.traits)),
+        )
+        if count == 1:
+            walks = new(turn.leader)
+        else:
+            walks = jax.vmap(new)(_hops(turn, count).at[0].set(turn.leader))
         return state._replace(memory=DescentMemory(walks=walks, watched=jnp.int32(0)))
 
     def started_at(self, state: DescentState, turn: Turn, point: Array) -> DescentState:
         """Begins a descent at `point`, in place of the one that has the worst value."""
-        count, walks, new = self._count(turn.traits), state.memory.walks, self._new(turn, point)
+        count, walks = self._count(turn.traits), state.memory.walks
+        terrain, layout = _terrain(turn), self._layout(turn.traits)
         if count == 1:
-            return state._replace(memory=state.memory._replace(walks=new))
+            walks = restarted(walks, terrain, layout, point)
+            return state._replace(memory=state.memory._replace(walks=walks))
+
+        def replaced(is_worst: Array, walk: Walk) -> Walk:
+            return choose(is_worst, restarted(walk, terrain, layout, point), walk)
+
         values = jnp.where(walks.phase == OVER, jnp.inf, walks.best.outputs[:, 0])
         worst = jnp.argmax(values).astype(jnp.int32)
-        is_worst = jnp.arange(count, dtype=jnp.int32) == worst
-        walks = jax.vmap(choose, (0, None, 0))(is_worst, new, walks)
+        walks = jax.vmap(replaced)(jnp.arange(count, dtype=jnp.int32) == worst, walks)
         return state._replace(memory=DescentMemory(walks=walks, watched=worst))
 
     def is_over(self, state: DescentState) -> Array:
@@ -86,19 +97,11 @@ class Descent(StagedAlgorithm[DescentMemory]):
         layout, count = self._layout(turn.traits), self._count(turn.traits)
         if count > 1:
             return jnp.int32(count * layout.rows)
-        return rows_needed(self._renewed(state.memory.walks, turn, turn.leader), layout)
+        return rows_needed(state.memory.walks, layout)
 
     def ask(self, state: DescentState, turn: Turn) -> tuple[Array, None]:
-        layout, terrain = self._layout(turn.traits), _terrain(turn)
-        random = turn.random._replace(members=turn.members[: self._count(turn.traits)])
-        is_redrawn = binomial(random, turn.dim, random.uniform("share", turn.dtype))
-        anywhere = uniform_points(random, "hop", turn.lower, turn.upper)
-        hops = jnp.where(is_redrawn, anywhere, turn.leader[None])
-
-        def points_of(walk: Walk, hop: Array) -> Array:
-            return next_points(self._renewed(walk, turn, hop), terrain, layout)
-
-        points = self._for_each(turn, points_of, state.memory.walks, hops)
+        points_of = partial(next_points, layout=self._layout(turn.traits))
+        points = self._for_each(turn, points_of, state.memory.walks)
         return points.reshape(-1, turn.dim), None
 
     def tell(
@@ -110,18 +113,17 @@ class Descent(StagedAlgorithm[DescentMemory]):
         if turn.leader_fitness.violation is not None:
             record = jnp.where(turn.leader_fitness.violation > 0, jnp.inf, record)
 
-        def told(walk: Walk, points: Array, outputs: Array, slopes: Any, evaluated: Array) -> Walk:
-            renewed = self._renewed(walk, turn, points[0])
-            advanced = advance(renewed, terrain, layout, points, outputs, slopes, record)
-            return choose(evaluated >= rows_needed(renewed, layout), advanced, walk)
+        def told(walk: Walk, outputs: Array, slopes: Any, hop: Array, evaluated: Array) -> Walk:
+            advanced = advance(walk, terrain, layout, outputs, slopes, record, hop)
+            return choose(computed_once(evaluated >= rows_needed(walk, layout)), advanced, walk)
 
         walks = self._for_each(
             turn,
             told,
             state.memory.walks,
-            trials.reshape(count, layout.rows, -1),
             outputs.reshape(count, layout.rows, -1),
             slopes,
+            _hops(turn, count),
             turn.evaluated - layout.rows * jnp.arange(count, dtype=jnp.int32),
         )
         return state._replace(memory=state.memory._replace(walks=walks))
@@ -155,12 +157,6 @@ class Descent(StagedAlgorithm[DescentMemory]):
     def _count(self, traits: Traits) -> int:
         return 1 if self.width is None else self.width // self._layout(traits).rows
 
-    def _new(self, turn: Turn, point: Array) -> Walk:
-        return new_walk(_terrain(turn), self._layout(turn.traits), point)
-
-    def _renewed(self, walk: Walk, turn: Turn, point: Array) -> Walk:
-        return choose(walk.phase == OVER, self._new(turn, point), walk)
-
     def _for_each(self, turn: Turn, step: Callable[..., Any], walks: Walk, *rows: Any) -> Any:
         """`step` for each walk and its entry of `rows`. A single one needs no `vmap`."""
         if self._count(turn.traits) > 1:
@@ -168,8 +164,20 @@ class Descent(StagedAlgorithm[DescentMemory]):
         return step(walks, *jax.tree.map(partial(jnp.squeeze, axis=0), rows))
 
 
+def _hops(turn: Turn, count: int) -> Array:
+    """Copies of the run's best point, each with a random share of its coordinates redrawn."""
+    random = turn.random._replace(members=turn.members[:count])
+    share = jnp.minimum(_REDRAWN * random.uniform("share", turn.dtype), 1)
+    # Below the share, a draw is still uniform, so it also gives the new value.
+    draws = random.row_uniform("hop", turn.dim, turn.dtype) / share[:, None]
+    anywhere = jnp.minimum(
+        turn.lower[None] + draws * (turn.upper - turn.lower)[None], turn.upper[None]
+    )
+    return jnp.where(draws < 1, anywhere, turn.leader[None])
+
+
 def _terrain(turn: Turn) -> Terrain:
-    widths = jnp.where(turn.continuous, turn.upper - turn.lower, 0)
+    widths = computed_once(jnp.where(turn.continuous, turn.upper - turn.lower, 0))
     return Terrain(lower=turn.lower, upper=turn.upper, widths=widths, limits=turn.limits)
 
 
