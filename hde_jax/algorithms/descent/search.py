@@ -166,7 +166,7 @@ class Descent(StagedAlgorithm[DescentMemory]):
 
 def _hops(turn: Turn, count: int) -> Array:
     """Copies of the run's best point, each with a random share of its coordinates redrawn."""
-    random = turn.random._replace(members=turn.members[:count])
+    random = turn.random._replace(members=jnp.arange(count, dtype=jnp.int32))
     share = jnp.minimum(_REDRAWN * random.uniform("share", turn.dtype), 1)
     # Below the share, a draw is still uniform, so it also gives the new value.
     draws = random.row_uniform("hop", turn.dim, turn.dtype) / share[:, None]
