@@ -52,6 +52,9 @@ class HDESampler(optuna.samplers.BaseSampler):
         seed: An int that makes a study repeatable, as long as its trials run one at a time.
     """
 
+    _study_name: str | None
+    _search: "_Search | None"
+
     def __init__(
         self,
         n_trials: int,
@@ -141,8 +144,7 @@ class HDESampler(optuna.samplers.BaseSampler):
 
     def _forget(self) -> None:
         self._lock = threading.Lock()
-        self._study_name: str | None = None
-        self._search: _Search | None = None
+        self._study_name = self._search = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts a new search from the study's best trials."""

@@ -122,7 +122,9 @@ def test_every_kind_of_parameter_with_the_default_algorithm():
     study = study_with(n_trials=1000, algorithm="auto")
     study.optimize(mixed, n_trials=1000)
     expected = {"rate": 1e-5, "layers": 7, "units": 8, "drop": 0.3, "one": 0, "kind": None}
-    assert study.best_params == pytest.approx(expected, rel=0.2)
+    for name, value in expected.items():
+        is_real = isinstance(value, float)
+        assert study.best_params[name] == (pytest.approx(value, rel=0.2) if is_real else value)
 
 
 def test_several_objectives_are_refused():

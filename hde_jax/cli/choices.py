@@ -81,6 +81,7 @@ def own_problem(reference: str, pairs: Sequence[str] | None, dim: int | None) ->
     module, found = user_code.load(reference)
     if not isinstance(found, Problem) and not callable(found):
         raise ValueError(f"{reference} is {found!r}. Name a function or a Problem.")
+    bounds: Any
     if pairs:
         bounds = parse_bounds(pairs, dim)
     else:

@@ -5,6 +5,7 @@ minima are known, half are *hops*, which start at the best point with some coord
 Descents ignore the constraints, but only a feasible point can become the best.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -121,7 +122,7 @@ def tell(
 ) -> Descents:
     """Takes in the evaluation of every descent's trial, and restarts those that have ended."""
     descents = _with_best(task, descents, found, violations, evaluations)
-    current = jax.vmap(lambda *pair: marquardt.advance(*pair, task.space, task.signal))(
+    current = jax.vmap(partial(marquardt.advance, space=task.space, signal=task.signal))(
         descents.current, found
     )
     cost, best = current.quadratic.cost, descents.best.value

@@ -191,8 +191,9 @@ def _fit_traced(
     search = solve_traced(job, monitor)
     model = models.traced_model(job, _constraints(job, options))
     task = _task(job, plan, data, absolute_sigma, model.width)
-    result = refine_traced(*jax.lax.stop_gradient((model, task, search)))
-    result = with_derivatives(result, job.setup, job.objective)
+    refined = refine_traced(*jax.lax.stop_gradient((model, task, search)))
+    assert isinstance(job.objective, Objective)
+    result = with_derivatives(refined, job.setup, job.objective)
     assert isinstance(result, FitResult)
     return dataclasses.replace(result, _stderr=_without_derivative(result._stderr, result.fun))
 

@@ -53,7 +53,9 @@ def fit(
         raise TypeError(
             "result is not that of one fit. Call plot.fit(result, model, xdata, ydata)."
         )
-    data = read_data(xdata, ydata, sigma, omits_nan=np.ndim(sigma) <= np.ndim(ydata))
+    data = read_data(
+        xdata, ydata, sigma, omits_nan=sigma is None or np.ndim(sigma) <= np.ndim(ydata)
+    )
     point = np.asarray(result.best()._point)
 
     def predict(x: Any) -> np.ndarray:

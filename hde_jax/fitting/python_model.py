@@ -100,7 +100,7 @@ _estimate = jax.jit(uncertainty.estimate)
 
 def _unstacked(runs: Descents) -> list[Descents]:
     leaves, structure = jax.tree.flatten(jax.device_get(runs))
-    return [structure.unflatten(run) for run in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, run) for run in zip(*leaves, strict=True)]
 
 
 def _stacked(runs: list[Any]) -> Any:

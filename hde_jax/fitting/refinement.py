@@ -39,9 +39,9 @@ def refine(
     def without_error_bars() -> FitResult:
         count, space = len(search.fun), task.space
         nothing = Uncertainty(
-            stderr=np.zeros((count, space.dim), space.dtype),
-            correlation=np.zeros((count, space.dim, space.dim), space.dtype),
-            doubts=np.full((count, space.dim), Doubt.NO_FIT, np.int32),
+            stderr=jnp.zeros((count, space.dim), space.dtype),
+            correlation=jnp.zeros((count, space.dim, space.dim), space.dtype),
+            doubts=jnp.full((count, space.dim), int(Doubt.NO_FIT), np.int32),
         )
         evaluations = np.zeros(count, np.int32)
         return _joined(task, search, watcher.runs, nothing, evaluations, int(Status.INTERRUPTED))
@@ -73,6 +73,7 @@ def _joined(
     task: Task, search: Result, runs: Descents, bars: Uncertainty, evaluations: Array, stop: Any
 ) -> FitResult:
     """`stop` is the status of the runs that have not ended by themselves."""
+    assert runs.best.violation is not None
     is_finite, is_feasible = jnp.isfinite(runs.best.value), runs.best.violation == 0
     violation = jnp.where(is_finite, runs.best.violation, search.violation)
     status = statuses(task, runs)
@@ -90,8 +91,10 @@ def _joined(
         history = history._replace(
             nfev=history.nfev.at[:, -1].set(nfev), fun=history.fun.at[:, -1].set(fun)
         )
-    fields = {field.name: getattr(search, field.name) for field in dataclasses.fields(search)}
-    changes = {
+    fields: dict[str, Any] = {
+        field.name: getattr(search, field.name) for field in dataclasses.fields(search)
+    }
+    changes: dict[str, Any] = {
         "_point": runs.best_point,
         "fun": fun,
         "nfev": nfev,

@@ -95,8 +95,8 @@ class FitResult(Result):
         success, doubts = np.asarray(self.success), np.asarray(self._doubts)
         for index in np.ndindex(status.shape):
             if success[index] or status[index] == Status.NO_FINITE_VALUE:
-                messages[index] = _ENDINGS.get(Status(status[index]), messages[index])
-            messages[index] = " ".join([messages[index], *self._caveats(doubts[index])])
+                messages[index] = _ENDINGS.get(Status(int(status[index])), str(messages[index]))
+            messages[index] = " ".join([str(messages[index]), *self._caveats(doubts[index])])
         return messages.tolist()
 
     def _caveats(self, doubts: np.ndarray) -> Iterator[str]:

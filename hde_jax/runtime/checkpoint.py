@@ -218,7 +218,8 @@ def _probe(setup: Setup, objective: Objective) -> jax.Array:
 
 def _fitness_at(objective: Objective | HostObjective, point: np.ndarray, sign: int) -> np.ndarray:
     """The signed value and any violation at one point of shape [1, D]."""
-    found = np.array(jax.tree.leaves(objective.at(point[0], np.zeros(2, np.uint32))), float)
+    key: Any = np.zeros(2, np.uint32)
+    found = np.array(jax.tree.leaves(objective.at(point[0], key)), np.float64)
     found[0] *= sign
     return np.where(np.isfinite(found), found, np.inf)
 

@@ -1,6 +1,5 @@
 """Fits against SciPy's `curve_fit`, started at the truth. Most share one compiled program."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
