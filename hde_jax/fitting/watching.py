@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from hde_jax import checks
 from hde_jax.fitting import descents
@@ -16,6 +15,7 @@ from hde_jax.fitting.python_model import PythonModel
 from hde_jax.fitting.traced_model import TracedModel
 from hde_jax.inputs.fingerprint import digest
 from hde_jax.runtime.monitor import Monitor, Snapshot
+from hde_jax.runtime.progress import progress_bar
 from hde_jax.search.result import Status
 from hde_jax.storage import FileFormat
 
@@ -41,9 +41,8 @@ class Watcher:
         """Until every run has ended. It returns the reason if that was an early stop."""
         self._resume()
         budget = int(self._task.budget) * len(self.runs.nfev)
-        is_hidden = not self._monitor.progress
         try:
-            with tqdm(total=budget, unit=" evaluations", unit_scale=True, disable=is_hidden) as bar:
+            with progress_bar(budget, self._monitor.progress) as bar:
                 return self._take_chunks(model, bar)
         except KeyboardInterrupt:
             checks.warn("The fit was interrupted. The result is the best point so far.")
@@ -96,7 +95,7 @@ class Watcher:
         shapes = [{name: a.shape for name, a in named.items()} for named in (arrays, expected)]
         is_ours = header["origin"] == self._origin and shapes[0] == shapes[1]
         if is_ours and arrays["nfev"].max() <= self._task.budget:
-            self.runs = jax.tree.structure(self.runs).unflatten(arrays[name] for name in expected)
+            self.runs = jax.tree.unflatten(jax.tree.structure(self.runs), map(arrays.get, expected))
 
     def _save(self) -> None:
         if self._path is None:

@@ -19,6 +19,7 @@ from hde_jax.runtime.executor import Executor, Saved
 from hde_jax.runtime.host_executor import HostExecutor
 from hde_jax.runtime.monitor import Monitor
 from hde_jax.runtime.outcomes import attach_result, joined, stopped, unstarted
+from hde_jax.runtime.progress import progress_bar
 from hde_jax.runtime.rounding import RoundingWatch
 from hde_jax.runtime.supervisor import Supervisor
 from hde_jax.search.result import Result, Status
@@ -135,10 +136,8 @@ def _progress_bar(job: Job, monitor: Monitor) -> Iterator[Callable[[list[Result]
     if not monitor.progress:
         yield lambda results: None
         return
-    from tqdm.auto import tqdm  # on demand, to keep the package quick to import
-
     budget, sign = int(job.setup.budget), job.setup.sign
-    with tqdm(total=budget * job.run_count, unit=" evaluations", unit_scale=True) as bar:
+    with progress_bar(budget * job.run_count) as bar:
 
         def show(results: list[Result]) -> None:
             spent = (np.where(r.status == Status.RUNNING, r.nfev, budget).sum() for r in results)

@@ -13,12 +13,12 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.compiled.tiling import core_count, platform_of
 from hde_jax.problems.catalogue import Problem
+from hde_jax.runtime.progress import progress_bar
 from hde_jax.studies import cell_files, labels
 from hde_jax.studies import targets as target_errors
 from hde_jax.studies.cells import Arrays, Cell
@@ -134,7 +134,7 @@ def _run_all(
         folder.mkdir(parents=True, exist_ok=True)
     x64, lock = jax.config.jax_enable_x64, threading.Lock()
     total = sum(cell.evaluations for cell in cells.values())
-    with tqdm(total=total, unit=" evaluations", unit_scale=True, disable=not progress) as bar:
+    with progress_bar(total, progress) as bar:
         shown: dict[_Place, int] = {}
 
         def report(place: _Place, share: float) -> None:

@@ -39,7 +39,8 @@ def convergence(
         positive = values[values > 0]
         is_log = positive.size > 0 and (values >= 0).all()
         shown = np.maximum(values, positive.min()) if is_log else values
-        _band(axes, _by_run(history.nfev, 1), shown, Style("C0", is_prominent=True, is_peer=False))
+        style = Style(f"C{len(axes.lines)}", is_prominent=True, is_peer=False)
+        _band(axes, _by_run(history.nfev, 1), shown, style)
         axes.set_yscale("log" if is_log else "linear")
         return figure
     study = narrowed(source, problem)
