@@ -77,7 +77,7 @@ def test_mutation_of_the_wrong_shape_is_an_error():
         hde.minimize(sphere, SQUARE, algorithm=hde.DE(lambda parents: parents.donors))
 
 
-@pytest.mark.parametrize("algorithm", [SMALL, "auto", "lshade"])
+@pytest.mark.parametrize("algorithm", [SMALL, hde.AdaptiveHDE(gradients=False), "lshade"])
 @pytest.mark.slow
 def test_ask_and_tell_do_what_minimize_does(algorithm):
     options = {"algorithm": algorithm, "seed": 3, "max_evals": 333}
