@@ -46,7 +46,8 @@ class TracedModel:
 
 def has_forward_mode(residuals: Traced, point: Any) -> bool:
     try:
-        jax.eval_shape(lambda fn, x: jax.jvp(fn, (x,), (x,)), residuals, point)
+        # A plain jvp would pass over a custom_vjp, which objects only once it is batched.
+        jax.eval_shape(lambda fn, x: _pushed_forward(fn, jnp.diag(x), x), residuals, point)
     except Exception:  # each primitive without a rule fails in a way of its own
         return False
     return True
