@@ -322,5 +322,13 @@ def test_an_ode_that_has_no_forward_mode():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         (y,), _ = case.data_sets(1)
         result = hde.fit(case.model, case.x, y, [(0.5, 2)] * 4, max_evals=1200)
-    assert (np.abs(np.asarray(result.x) - case.truth) < 3 * np.asarray(result.stderr)).all()
-    assert (np.asarray(result.stderr) < 0.05).all()
+        model = jax.jit(lambda p: case.model(p, case.x).ravel())
+        x, covariance = curve_fit(
+            lambda _, *p: np.asarray(model(np.array(p))),
+            None,
+            np.ravel(y),
+            case.truth,
+            epsfcn=1e-10,
+        )
+    np.testing.assert_allclose(result.x, x, rtol=1e-3)
+    np.testing.assert_allclose(result.stderr, np.diag(covariance) ** 0.5, rtol=0.02)
