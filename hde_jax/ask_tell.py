@@ -195,7 +195,8 @@ def tell(state: State, values: ArrayLike) -> State:
     """Takes in one value for each point of `ask`, and returns the next state.
 
     For a single run, the values of the first `state.count` points are enough. With `runs=`, pass
-    an array of shape (runs, points); a run's values beyond its count are ignored.
+    an array of shape (runs, points); a run's values beyond its count are ignored. See `init` for
+    an example.
     """
     batch = state._pending
     if batch is None:

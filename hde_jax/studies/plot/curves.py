@@ -59,6 +59,7 @@ def ecdf(study: Study, problem: str | None = None, *, ax: "Axes | None" = None) 
 
     This is the empirical distribution of the first hits. Each dimension has a panel, and a curve
     ends where its algorithm's longest run does. Arguments as in `convergence`.
+    See `errors` for an example.
     """
     study = narrowed(study, problem)
     dims = sorted(set(study.dims))
@@ -91,6 +92,8 @@ def scheme_shares(
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Each scheme's share of the population against evaluations, averaged over runs.
+
+    See `errors` for an example.
 
     Args:
         algorithm: For a study, whose pool to show; by default the last one that has a pool. The

@@ -18,7 +18,14 @@ if TYPE_CHECKING:
 
 
 def errors(study: Study, problem: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-    """Every run's final error, over a box of the quartiles. Arguments as in `convergence`."""
+    """Every run's final error, over a box of the quartiles. Arguments as in `convergence`.
+
+    ```python
+    study = hde.compare(["dhde", "jde"], ["sphere", "step"], runs=5, dim=2, max_evals=600)
+    for draw in ("errors", "ranks", "critical_difference", "ecdf", "scheme_shares"):
+        getattr(hde.plot, draw)(study).savefig(f"{draw}.png")
+    ```
+    """
     study = narrowed(study, problem)
     figure, panels = make_panels(study.problems, ax, "", "final error")
     for axes, final in zip(panels, study.errors, strict=True):
@@ -38,7 +45,10 @@ def errors(study: Study, problem: str | None = None, *, ax: "Axes | None" = None
 
 
 def ranks(study: Study, *, ax: "Axes | None" = None) -> "Figure":
-    """The algorithms' average Friedman ranks, best on top and furthest to the right."""
+    """The algorithms' average Friedman ranks, best on top and furthest to the right.
+
+    See `errors` for an example.
+    """
     title = f"Friedman p = {study.friedman_p_value:.2g}"
     figure, (axes,) = make_panels([title], ax, "average rank (1 is best)", "")
     average, looks, last = study.average_ranks, styles(study), len(study.algorithms)
@@ -59,6 +69,7 @@ def critical_difference(study: Study, alpha: float = 0.05, *, ax: "Axes | None" 
     """Demšar's diagram: average ranks, with a bar over algorithms that do not differ significantly.
 
     The test is Nemenyi's. If the Friedman test finds no difference, one bar joins all algorithms.
+    See `errors` for an example.
     """
     average, looks, count = study.average_ranks, styles(study), len(study.algorithms)
     if count < 2:
