@@ -77,7 +77,7 @@ def test_mutation_of_the_wrong_shape_is_an_error():
         hde.minimize(sphere, SQUARE, algorithm=hde.DE(lambda parents: parents.donors))
 
 
-@pytest.mark.parametrize("algorithm", [SMALL, hde.AdaptiveHDE(gradients=False), "lshade"])
+@pytest.mark.parametrize("algorithm", [SMALL, "auto", "lshade"])
 @pytest.mark.slow
 def test_ask_and_tell_do_what_minimize_does(algorithm):
     options = {"algorithm": algorithm, "seed": 3, "max_evals": 333}
@@ -85,7 +85,9 @@ def test_ask_and_tell_do_what_minimize_does(algorithm):
     while not state.done:
         points, state = hde.ask(state)
         state = hde.tell(state, (np.asarray(points)[: state.count] ** 2).sum(axis=1))
-    expected = hde.minimize(sphere, SQUARE, **options)
+    # The default's descent would use a traced objective's gradients, and its rounding.
+    fun = hde.External(lambda x: (x**2).sum()) if algorithm == "auto" else sphere
+    expected = hde.minimize(fun, SQUARE, **options)
     assert (state.result.nfev, state.result.nit) == (333, expected.nit)
     np.testing.assert_allclose(state.result.x, expected.x, rtol=1e-6)
 
