@@ -1,6 +1,6 @@
 """Whole pytrees as values."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,3 +12,9 @@ Tree = TypeVar("Tree")
 def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`chosen` if the condition holds, else `otherwise`, leaf by leaf."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def by_name(tree: Any) -> dict[str, Any]:
+    """The leaves by their paths, such as `search/population`, which name the arrays in a file."""
+    entries = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}

@@ -18,6 +18,7 @@ from hde_jax.runtime.monitor import Monitor, Snapshot
 from hde_jax.runtime.progress import progress_bar
 from hde_jax.search.result import Status
 from hde_jax.storage import FileFormat
+from hde_jax.trees import by_name
 
 FORMAT = FileFormat("hde-jax fit descents", 1)
 _CHUNK_SECONDS = 0.1
@@ -91,7 +92,7 @@ class Watcher:
         if self._path is None or not self._path.exists():
             return
         header, arrays = FORMAT.read(self._path)
-        expected = _by_name(self.runs)
+        expected = by_name(self.runs)
         shapes = [{name: a.shape for name, a in named.items()} for named in (arrays, expected)]
         is_ours = header["origin"] == self._origin and shapes[0] == shapes[1]
         if is_ours and arrays["nfev"].max() <= self._task.budget:
@@ -101,14 +102,9 @@ class Watcher:
         if self._path is None:
             return
         try:
-            FORMAT.write(self._path, {"origin": self._origin}, _by_name(self.runs))
+            FORMAT.write(self._path, {"origin": self._origin}, by_name(self.runs))
         except OSError as error:
             checks.warn(f"The checkpoint {self._path} could not be written ({error}).")
 
 
 statuses = jax.jit(jax.vmap(descents.status, (None, 0)))
-
-
-def _by_name(runs: Descents) -> dict[str, Any]:
-    entries = jax.tree.leaves_with_path(runs)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}

@@ -30,6 +30,7 @@ from hde_jax.search.run import Run
 from hde_jax.search.setup import Setup
 from hde_jax.search.stopping import status_of
 from hde_jax.storage import FileFormat
+from hde_jax.trees import by_name
 
 FORMAT = FileFormat("hde-jax checkpoint", 2)
 _PROBES = 4
@@ -66,7 +67,7 @@ class Checkpoint:
                 "objective": self._objective,
                 "limits": _limits(setup),
             }
-            FORMAT.write(self._path, header, _by_name(runs) | {"pending": pending})
+            FORMAT.write(self._path, header, by_name(runs) | {"pending": pending})
 
     def load(self) -> Saved | None:
         """The saved runs, or None if there is no file yet."""
@@ -85,10 +86,10 @@ class Checkpoint:
                 raise self._mismatch(reason)
         start = job.setup, job.seed, job.x0, np.arange(job.run_count, dtype=np.int32)
         template = jax.eval_shape(programs.start, *start)
-        expected = _by_name(template)
+        expected = by_name(template)
         pending = arrays.pop("pending", np.zeros(0))
         if is_old and (job.setup.polish or isinstance(job.setup.algorithm, AdaptiveHDE)):
-            fresh = jax.tree.map(np.asarray, _by_name(jax.jit(programs.start)(*start)))
+            fresh = jax.tree.map(np.asarray, by_name(jax.jit(programs.start)(*start)))
             # Values that were waiting may be for points that this release does not ask for.
             if isinstance(job.setup.algorithm, AdaptiveHDE) or arrays["status"].any():
                 pending = np.zeros(0)
@@ -141,11 +142,6 @@ class Checkpoint:
             f"checkpoint={str(self._path)!r} belongs to another problem or other settings: "
             f"{reason}. It was left as it is. Repeat the original call, or choose another path."
         )
-
-
-def _by_name(runs: Run) -> dict[str, Any]:
-    entries = jax.tree.leaves_with_path(runs)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}
 
 
 def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
