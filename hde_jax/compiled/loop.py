@@ -17,6 +17,7 @@ from hde_jax.search.run import Batch, Run, is_searching
 from hde_jax.search.setup import Setup
 from hde_jax.search.stopping import status_if
 from hde_jax.trees import Tree, choose
+from hde_jax.xla.barriers import computed_once, in_several_kernels
 from hde_jax.xla.lockstep import any_run
 
 Carried = tuple[Run, Array | None]  # with the scratch space of a run that goes in blocks
@@ -42,6 +43,8 @@ def advance(
 
     def cycle(carry: tuple[Carried, Array]) -> tuple[Carried, Array]:
         (run, scratch), allowance = carry
+        if len(setup.stages) > 1:
+            allowance = in_several_kernels(allowance)
         return through_stages((steps.next_stage(setup, run), scratch), allowance)
 
     if isinstance(setup.algorithm, StagedAlgorithm):
@@ -136,7 +139,7 @@ def _evaluate(objective: Objective, stage: Stage, batch: Batch) -> Evaluation:
     plain = stage.width - stage.differentiated
     if not stage.differentiated:
         return objective.over(batch.points, batch.keys)
-    last = objective.with_derivatives(batch.points[plain:], batch.keys[plain:])
+    last = computed_once(objective.with_derivatives(batch.points[plain:], batch.keys[plain:]))
     if not plain:
         return last
     first = objective.over(batch.points[:plain], batch.keys[:plain])

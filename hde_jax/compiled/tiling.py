@@ -25,6 +25,7 @@ RUNS = PartitionSpec("runs")
 _TILE_COORDINATES = 2**13  # per turn: enough to hide the cost of launching a kernel
 _TILE_POPULATION = 2**15  # coordinates: what a core's cache holds
 _GROUP_POPULATION = 2**18
+_FEW_RUNS = 100  # calling a program for each takes less time than compiling a loop over them
 _STRIDE = 4  # a longer one would waste more generations of a dear objective after the end
 _LIBRARY_CALLS = {"dot_general", "conv_general_dilated", "sort", "fft", "lu", "cholesky", "eigh"}
 
@@ -96,17 +97,21 @@ def make_plan(
     batch_size = None if objective is None else objective.batch_size
     allowed = share if batch_size is None else batch_size // (width * (threads or 1))
     in_cache = min(_TILE_COORDINATES // (width * dim), _TILE_POPULATION // population)
-    if threads and objective is not None and _is_faster_alone(setup, objective):
+    is_alone = objective is not None and _is_faster_alone(setup, objective, bool(threads))
+    if is_alone:
         in_cache = 1
     if threads:
         is_large = population > _TILE_POPULATION  # then it is not worth copying out of a group
-        share = 1 if is_large else _even_split(share, _GROUP_POPULATION // population)
+        is_few = is_alone and runs <= _FEW_RUNS
+        share = 1 if is_large or is_few else _even_split(share, _GROUP_POPULATION // population)
     cpu_tile, other_tile = _even_split(share, min(in_cache, allowed)), _even_split(share, allowed)
     if threads:
         share += -share % cpu_tile
-    is_one_turn = not isinstance(setup.algorithm, StagedAlgorithm) and setup.stages[0].turns == 1
+    is_staged = isinstance(setup.algorithm, StagedAlgorithm)
+    is_one_turn = not is_staged and setup.stages[0].turns == 1
     # At every test and branch, an accelerator waits for the host. Results are the same either way.
     has_waits = (platform or platform_of(mesh)) != "cpu"
+    has_no_xtol = not checks.is_traced(setup.xtol) and bool(setup.xtol == 0)
     return Plan(
         runs=runs,
         cpu_tile=cpu_tile,
@@ -114,18 +119,23 @@ def make_plan(
         group=share if mesh is None else share * mesh.size,
         mesh=mesh,
         stride=_STRIDE if has_waits and is_one_turn and setup.is_built_in else 1,
-        omits_xtol=has_waits and not checks.is_traced(setup.xtol) and bool(setup.xtol == 0),
+        # The test reads the whole population, which also keeps a stage from being one kernel.
+        omits_xtol=(has_waits or is_staged) and has_no_xtol,
     )
 
 
-def _is_faster_alone(setup: Setup, objective: Objective) -> bool:
-    """Whether a generation is a loop over batches that XLA compiles to a single kernel.
+def _is_faster_alone(setup: Setup, objective: Objective, is_threaded: bool) -> bool:
+    """Whether a CPU should take runs one by one.
 
-    Then a tile has no launches to hide, and only makes each run take the others' branches too.
+    In a tile, runs would idle through each other's stages. And where XLA compiles a generation to
+    a single kernel, a tile has no launches to hide.
     """
-    if not versions.HAS_SINGLE_KERNEL_LOOPS or not isinstance(setup.algorithm, StagedAlgorithm):
+    if not isinstance(setup.algorithm, StagedAlgorithm):
         return False
-    return not _calls_library(objective.trace(setup.space.dtype))
+    if len(setup.stages) > 1:
+        return True
+    may_be_one_kernel = is_threaded and versions.HAS_SINGLE_KERNEL_LOOPS
+    return may_be_one_kernel and not _calls_library(objective.trace(setup.space.dtype))
 
 
 def _calls_library(jaxpr: Any) -> bool:

@@ -32,7 +32,7 @@ from hde_jax.search.stopping import status_of
 from hde_jax.storage import FileFormat
 from hde_jax.trees import by_name
 
-FORMAT = FileFormat("hde-jax checkpoint", 2)
+FORMAT = FileFormat("hde-jax checkpoint", 3)
 _PROBES = 4
 
 
@@ -88,12 +88,16 @@ class Checkpoint:
         template = jax.eval_shape(programs.start, *start)
         expected = by_name(template)
         pending = arrays.pop("pending", np.zeros(0))
-        if is_old and (job.setup.polish or isinstance(job.setup.algorithm, AdaptiveHDE)):
+        is_default = isinstance(job.setup.algorithm, AdaptiveHDE)
+        if header["version"] < FORMAT.version and (job.setup.polish or is_default):
             fresh = jax.tree.map(np.asarray, by_name(jax.jit(programs.start)(*start)))
             # Values that were waiting may be for points that this release does not ask for.
-            if isinstance(job.setup.algorithm, AdaptiveHDE) or arrays["status"].any():
+            if is_default or (is_old and arrays["status"].any()):
                 pending = np.zeros(0)
-            arrays = migration.arrays_from_version_1(arrays, fresh)
+            migrated = (
+                migration.arrays_from_version_1 if is_old else migration.arrays_from_version_2
+            )
+            arrays = migrated(arrays, fresh)
         improved_at = arrays.pop("improved_at", arrays.get("nfev"))
         if job.setup.stall_evals is not None and improved_at is not None:
             arrays["improved_at"] = improved_at

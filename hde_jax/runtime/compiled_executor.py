@@ -17,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hde_jax import versions
+from hde_jax.algorithms.staged import StagedAlgorithm
 from hde_jax.calls.job import Job
 from hde_jax.compiled import blocks, programs
 from hde_jax.compiled.tiling import RUNS, Plan, core_count, make_plan, platform_of
@@ -24,6 +25,7 @@ from hde_jax.inputs.objective import Objective
 from hde_jax.runtime.executor import Saved
 from hde_jax.search.result import Result
 from hde_jax.search.run import Run
+from hde_jax.xla.effort import level_for_long_loops
 
 _KEPT_PROGRAMS = 32
 _programs: collections.OrderedDict[Any, tuple[Any, Any, Any]] = collections.OrderedDict()
@@ -39,10 +41,14 @@ def _to_numpy(array: jax.Array) -> np.ndarray:
 
 
 @functools.cache
-def _jitted(on_cpu: bool, threaded: bool, mesh: Mesh | None, shares_runs: bool) -> tuple[Any, Any]:
+def _jitted(
+    on_cpu: bool, threaded: bool, mesh: Mesh | None, shares_runs: bool, level: int | None
+) -> tuple[Any, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
     if on_cpu and threaded:  # every core has runs of its own: splitting kernels only costs
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if on_cpu and level is not None:
+        options["xla_backend_optimization_level"] = level
     placed = None if mesh is None else NamedSharding(mesh, RUNS if shares_runs else PartitionSpec())
     everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     advance = jax.jit(
@@ -120,7 +126,9 @@ class CompiledExecutor:
         self._count, self._threads = len(indices), threads or 1
         plan = make_plan(job.setup, self._count, job.objective, job.mesh, threads).on(platform)
         spread = self._threads > 1 or mesh is not None
-        jitted = _jitted(platform == "cpu", spread, mesh, job.mesh is not None)
+        has_stages = isinstance(job.setup.algorithm, StagedAlgorithm) and len(job.setup.stages) > 1
+        level = level_for_long_loops() if has_stages else None
+        jitted = _jitted(platform == "cpu", spread, mesh, job.mesh is not None, level)
 
         everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
         setup, objective, seed, x0 = jax.device_put(

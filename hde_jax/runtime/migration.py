@@ -1,7 +1,8 @@
-"""Bringing the arrays of a version 1 checkpoint up to date.
+"""Bringing the arrays of an older checkpoint up to date.
 
-Version 2 has another polish and another memory for the default algorithm. Both start afresh, from
-the saved best point and population. Everything that a result reports is kept.
+Version 1 has another polish and another memory for the default algorithm. Both start afresh, from
+the saved best point and population. Version 2 lacks a few arrays of each, which get their first
+values. Everything that a result reports is kept.
 """
 
 from typing import Any
@@ -35,6 +36,11 @@ def arrays_from_version_1(saved: Arrays, fresh: Arrays) -> Arrays:
     if "polish/done" in saved and "polish/done" in fresh:
         arrays["polish/done"] = saved["polish/done"]
     return arrays | _default_carried_over(saved, fresh) if is_default else arrays
+
+
+def arrays_from_version_2(saved: Arrays, fresh: Arrays) -> Arrays:
+    added = ("/curvature/shape", "/stencil/is_survey", "/ledger/finder", "/ledger/record_point")
+    return {name: array for name, array in fresh.items() if name.endswith(added)} | saved
 
 
 def _default_carried_over(saved: Arrays, fresh: Arrays) -> Arrays:

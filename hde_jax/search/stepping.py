@@ -129,5 +129,4 @@ def _tell_stage(stage: int, setup: Setup, run: Run, batch: Batch, evaluation: Ev
 def _between_stages(setup: Setup, run: Run) -> Run:
     if not isinstance(setup.algorithm, StagedAlgorithm):
         return run
-    is_needed = any_run(steps.is_between_stages(setup, run))
-    return once_if(is_needed, partial(steps.next_stage, setup), run)
+    return steps.next_stage(setup, run)

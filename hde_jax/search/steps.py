@@ -31,6 +31,9 @@ from hde_jax.search.run import (
 from hde_jax.search.setup import Setup
 from hde_jax.search.stopping import NATURAL_ENDS, status_if, status_of
 from hde_jax.trees import choose
+from hde_jax.xla.barriers import own_kernel
+from hde_jax.xla.callbacks import once_if
+from hde_jax.xla.lockstep import any_run
 
 
 def start(setup: Setup, seed: Array, x0: Array | None, index: Array) -> Run:
@@ -92,9 +95,16 @@ def is_between_stages(setup: Setup, run: Run) -> Array:
 
 def next_stage(setup: Setup, run: Run) -> Run:
     """Lets a run that is between stages choose its next one."""
-    assert isinstance(setup.algorithm, StagedAlgorithm)
-    moved = setup.algorithm.next_stage(run.search, bare_turn(setup, run, setup.search_width))
-    return run._replace(search=choose(is_between_stages(setup, run), moved, run.search))
+
+    def moved(search: SearchState[Any], setup: Setup, rest: Run) -> SearchState[Any]:
+        assert isinstance(setup.algorithm, StagedAlgorithm)
+        run = rest._replace(search=search)
+        onward = setup.algorithm.next_stage(search, bare_turn(setup, run, setup.search_width))
+        return choose(is_between_stages(setup, run), onward, search)
+
+    is_needed = any_run(is_between_stages(setup, run))
+    rest = run._replace(search=None)  # type: ignore[arg-type]
+    return run._replace(search=once_if(is_needed, moved, run.search, setup, rest))
 
 
 def generation_size(setup: Setup, run: Run, turn: Turn) -> Array:
@@ -118,7 +128,7 @@ def ask(setup: Setup, run: Run, turn: Turn) -> Batch:
     trials, notes = _checked_trials(setup, run, turn, algorithm.ask(run.search, turn))
     # A compiled batch evaluates its spare rows too; give those nothing new to find.
     if isinstance(algorithm, StagedAlgorithm):
-        trials = jnp.where(turn.active[:, None], trials, turn.leader[None])
+        trials = own_kernel(jnp.where(turn.active[:, None], trials, turn.leader[None]))
     else:
         is_new = turn.active & (turn.generation > 0)
         trials = jnp.where(is_new[:, None], trials, algorithm.parents(run.search, turn))
@@ -187,7 +197,7 @@ def close_generation(setup: Setup, run: Run, stage: int, closes: Array) -> Run:
         run = run._replace(history=choose(closes, sampled, run.history))
     return run._replace(
         generation=run.generation + closes.astype(run.generation.dtype),
-        status=jnp.where(closes, status_of(setup, run), run.status),
+        status=jnp.where(closes, status_of(setup, run, stage), run.status),
     )
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.staged import StagedAlgorithm
 from hde_jax.search.result import Status
 from hde_jax.search.run import Run
 from hde_jax.search.setup import Setup
@@ -25,12 +26,15 @@ def reached_target(setup: Setup, run: Run) -> Array:
     return reached if run.stderr is None else reached & ~jnp.isnan(run.stderr)
 
 
-def status_of(setup: Setup, run: Run) -> Array:
+def status_of(setup: Setup, run: Run, stage: int = 0) -> Array:
     """The status that a search has at the end of a generation."""
     status = status_if(run.nfev >= setup.search_budget, Status.BUDGET_SPENT, Status.RUNNING)
     if run.improved_at is not None and setup.stall_evals is not None:
         status = status_if(run.nfev - run.improved_at >= setup.stall_evals, Status.STALLED, status)
-    converged = _has_collapsed(setup, run.search) | setup.algorithm.converged(run.search)
+    converged = setup.algorithm.converged(run.search)
+    # Only the first stage of a staged algorithm moves the population.
+    if stage == 0 or not isinstance(setup.algorithm, StagedAlgorithm):
+        converged |= _has_collapsed(setup, run.search)
     status = status_if(converged, Status.CONVERGED, status)
     if setup.gives_up:
         status = status_if(_is_hopeless(setup, run), Status.NO_FINITE_VALUE, status)

@@ -11,7 +11,7 @@ from hde_jax.trees import choose
 
 TURNS = 4  # batches in a generation
 _FLAT = 4  # rounding errors between the best and the worst point
-_HOPELESS = 0.01  # that spread, as a share of the gap to the run's best value
+_HOPELESS = 0.1  # that spread, as a share of the gap to the run's best value
 
 
 class Attempt(NamedTuple):

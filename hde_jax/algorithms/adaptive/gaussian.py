@@ -33,7 +33,8 @@ _LARGEST_FULL = 64  # dimensions; a full shape's cost per point grows with their
 _NEGATIVE_WEIGHT = 0.7
 _DAMPING = 30  # points; the size changes more slowly where a batch has few, and so says less
 _PENALTY = 5.0
-_STALL, _SHORTEST_STALL = 1000, 10  # points, and further batches, without a better one
+_HASTE = 0.5  # an attempt without caution learns its shape this much faster than CMA-ES would
+_STALL, _SHORTEST_STALL = 350, 10  # points, and further batches, without a better one
 _MOSTLY_NOISE = 0.6
 _NOISE_RATE = 0.05
 _NOISY_BATCHES_PER_CAUTION = 20.0  # for each dimension
@@ -98,7 +99,7 @@ class GaussianSearch(StagedAlgorithm[GaussianMemory]):
         memory, random = state.memory, turn.random
         if memory.noise is not None:
             random = random._replace(members=jnp.minimum(turn.members, turn.members[-2]))
-        draws = random.row_bell("gaussian", turn.dim, turn.dtype)
+        draws = computed_once(random.row_bell("gaussian", turn.dim, turn.dtype))
         steps, centre = _transformed(draws, memory.transform), memory.centre[None]
         points = centre + steps * (turn.upper - turn.lower)[None]
         inside = into_box(self.repair, random, points, centre, turn.lower, turn.upper)
@@ -169,17 +170,18 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
     line_rate = 1 / ((dim + 1.3) ** 2 + mass) / caution
     shape_rate = jnp.maximum(mass - 1.75, 0) / ((dim + 2) ** 2 + mass)
     shape_rate = jnp.minimum(0.5, shape_rate * (1 if is_full else (dim + 2) / 3)) / caution
+    shape_rate *= 1 + _HASTE / caution
 
     path_rate, line_rate, shape_rate = computed_once((path_rate, line_rate, shape_rate))
 
-    move = small_product(good[None], draws)[0]
+    move, shift = ((good[:, None] * moves).sum(0) for moves in (draws, steps))
     path = (1 - path_rate) * memory.path + jnp.sqrt(path_rate * (2 - path_rate) * selected) * move
     growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / (1 + _DAMPING / count), 0.5)
     if memory.noise is not None:
         is_drowned = memory.noise.share > _MOSTLY_NOISE
         growth = jnp.where(is_drowned, jnp.maximum(growth, _NOISY_GROWTH / caution), growth)
     path, growth = computed_once((path, jnp.exp(growth)))
-    along_path, shift = _transformed(jnp.stack([path, move]), memory.transform)
+    along_path = (path[:, None] * memory.transform).sum(0) if is_full else path * memory.transform
 
     kept = 1 - line_rate - shape_rate * (1 - _NEGATIVE_WEIGHT)
     weighted = shape_rate * signed[:, None] * steps

@@ -32,15 +32,17 @@ class Terms(NamedTuple):
 
 
 TERMS = {
-    "pool": Terms(share=0.2, shortest=1500, overtime=0),
-    "gaussian": Terms(share=0.5, shortest=100, overtime=1e5),
-    "coordinates": Terms(share=0.12, shortest=10, overtime=80),
-    "descent": Terms(share=0.18, shortest=0, overtime=100),
+    "pool": Terms(share=0.25, shortest=1500, overtime=0),
+    "gaussian": Terms(share=0.42, shortest=200, overtime=1e5),
+    "coordinates": Terms(share=0.1, shortest=10, overtime=80),
+    "descent": Terms(share=0.23, shortest=0, overtime=400),
 }
 OTHER_SCHEMES = ("gaussian", "descent", "coordinates")
 _HORIZON = 1e5  # evaluations per dimension
 _LAST_DESCENT = 0.03  # of the budget
-_DIMENSIONS_PER_COST = 8  # a step with a gradient takes more time the more there are
+# A step with a gradient tells more than a value, but its time grows with the dimension's square.
+_GRADIENT_SHARES = 0.01, 0.6
+_CHEAP_DIMENSIONS = 8
 
 
 class InTurn:
@@ -97,7 +99,8 @@ class InTurn:
 
     def next_stage(self, state: TeamState, turn: Turn) -> TeamState:
         ledger, shares = state.memory.ledger, self._shares(turn)
-        ledger = computed_once(ledger.settled(turn, shares))
+        only_refined = self.was(ledger, "descent") & ~ledger.is_refined
+        ledger = computed_once(ledger.settled(turn, shares, only_refined))
         is_refined = self.was(ledger, "descent") | (ledger.is_refined & ~ledger.has_succeeded(turn))
         queue = ledger.charges + self._head_starts(turn) / shares
         queue = jnp.where(jnp.array([name in self.wanted for name in self.names]), queue, jnp.inf)
@@ -169,7 +172,8 @@ class InTurn:
     def _shares(self, turn: Turn) -> Array:
         shares = {name: TERMS[name].share for name in self.names}
         if "descent" in shares and turn.traits.has_gradients:
-            shares["descent"] /= max(1, turn.dim / _DIMENSIONS_PER_COST)
+            least, most = _GRADIENT_SHARES
+            shares["descent"] = max(least, most * min(1, _CHEAP_DIMENSIONS / turn.dim) ** 2)
         return jnp.array(list(shares.values()), turn.dtype)
 
     def _head_starts(self, turn: Turn) -> Array:
@@ -186,11 +190,8 @@ class InTurn:
             own = state_of(state, name)
             if name == "pool":
                 is_spent = search.is_over(own) | (self.pool_left(state, turn) < 1)
-                begun = choose(
-                    is_spent,
-                    search.restarted(own, turn, computed_once(self.pool_length(turn))),
-                    own,
-                )
+                length = computed_once(self.pool_length(turn))
+                begun = choose(is_spent, search.restarted(own, turn, length), own)
                 ready = with_state(state, name, begun)
             elif name == "gaussian":
                 is_spent = search.is_over(own) | (state.memory.gaussian_count == 0) | inherits
@@ -198,7 +199,9 @@ class InTurn:
             elif name == "coordinates":
                 ready = with_state(state, name, search.following_leader(own, turn))
             else:
-                begun = choose(has_new_leader, search.started_at(own, turn, turn.leader), own)
+                is_opening = state.memory.ledger.began_at == 0
+                begun = search.started_at(own, turn, turn.leader, is_new_ground=is_opening)
+                begun = choose(has_new_leader, begun, own)
                 ready = with_state(state, name, begun)
             state = choose(chosen == index, ready, state)
         return state

@@ -1,11 +1,12 @@
 """Heterogeneous DE that adapts its schemes, on a population that shrinks to one batch."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hde_jax.algorithms.adaptive import schemes
 from hde_jax.algorithms.adaptive.attempt import TURNS, Attempt, has_settled
@@ -17,10 +18,11 @@ from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness, best_index, better, not_worse, worst_index
+from hde_jax.trees import Tree
 from hde_jax.xla.barriers import computed_once, read_before_writing
 from hde_jax.xla.indexing import rows, set_rows
 
-_FULL_LENGTH = 4500  # evaluations per dimension that warrant the largest population
+_FULL_LENGTH = 9000  # evaluations per dimension that warrant the largest population
 _STALL = 60  # batches without a better point
 _WIDTH_PER_DROP = 32  # a generation can drop one member for so many points of a batch
 
@@ -62,7 +64,7 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
     def ask(self, state: PoolState, turn: Turn) -> tuple[Array, Choices]:
         memory, turn = state.memory, _for_members(state, turn)
         pool, parents = schemes.in_dimension(turn.dim), self.parents(state, turn)
-        ids = rows(memory.scheme_ids, turn.members)
+        ids = turn.take(memory.scheme_ids)
         choices = schemes.choose_controls(pool, memory.skills, ids, turn)
         trials = self.cross(state, turn, *schemes.vary(pool, state, turn, choices))
         redrawn = uniform_points(turn.random, "restart", turn.lower, turn.upper)
@@ -73,30 +75,32 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
         self, state: PoolState, turn: Turn, trials: Array, notes: Choices, fitness: Fitness
     ) -> PoolState:
         memory, turn = state.memory, _for_members(state, turn)
-        old, tried = state.fitness.at(turn.members), turn.active & ~_are_new(memory, turn)
+        old, tried = turn.take(state.fitness), turn.active & ~_are_new(memory, turn)
         accepted, won = read_before_writing(
             (turn.active & not_worse(fitness, old), tried & better(fitness, old))
         )
-        population, kept = jax.tree.map(
-            lambda array, new: set_rows(array, turn.members, new, accepted),
-            (state.population, state.fitness),
-            (trials, fitness),
-        )
         skills, ids = schemes.learn(memory.skills, notes, turn, won, tried)
+        population, kept = _written(
+            (state.population, state.fitness), turn, (trials, fitness), accepted
+        )
         memory = memory._replace(
             attempt=memory.attempt.older(turn),
-            cursor=(memory.cursor + turn.evaluated) % state.size,
-            scheme_ids=set_rows(memory.scheme_ids, turn.members, ids, turn.active),
+            cursor=jnp.where(
+                turn.evaluated > 0, (turn.start + turn.evaluated) % state.size, memory.cursor
+            ),
+            scheme_ids=_written(memory.scheme_ids, turn, ids, turn.active),
             skills=skills,
         )
         return state._replace(population=population, fitness=kept, memory=memory)
 
     def finish(self, state: PoolState, turn: Turn) -> PoolState:
         memory, progress = state.memory, self.progress(state, turn)
-        best = state.fitness.at(best_index(state.fitness))
-        worst = state.fitness.at(worst_index(state.fitness, state.in_use))
+        drops = math.ceil(self.width / _WIDTH_PER_DROP)
+        leader, laggards = computed_once((best_index(state.fitness), _laggards(state, drops)))
+        best, worst = state.fitness.at(leader), state.fitness.at(laggards)
+        worst = worst.at(worst_index(worst, jnp.bool(True)))
         attempt = memory.attempt.noting(best)
-        is_ready = (turn.evaluated > 0) & ~_are_new(memory, turn)[0]
+        is_ready = (turn.evaluated > 0) & ~_is_filling(memory)
         # With xtol, the run is to end when this population collapses, so it must get that far.
         is_done = (turn.xtol == 0) & has_settled(best, worst, turn.leader_fitness)
         is_done |= (progress == 1) & (attempt.idle_batches(turn) > _STALL)
@@ -104,18 +108,15 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
 
         surplus = (memory.first_size - self.width).astype(turn.dtype) * (1 - progress)
         planned_size = self.width + jnp.round(surplus).astype(jnp.int32)
-        drops = math.ceil(self.width / _WIDTH_PER_DROP)
         attempt, thins = computed_once((attempt, is_ready & (state.size - drops >= planned_size)))
-        return _thinned(state._replace(memory=memory._replace(attempt=attempt)), drops, thins)
+        state = state._replace(best=leader, memory=memory._replace(attempt=attempt))
+        return _thinned(state, laggards, thins)
 
     def is_over(self, state: PoolState) -> Array:
         return state.memory.attempt.is_over
 
     def progress(self, state: PoolState, turn: Turn) -> Array:
         return jnp.minimum(state.memory.attempt.age.astype(turn.dtype) / state.memory.length, 1)
-
-    def parents(self, state: PoolState, turn: Turn) -> Array:
-        return rows(state.population, turn.members)
 
     @property
     def scheme_names(self) -> tuple[str, ...]:
@@ -142,32 +143,60 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
 
 
 def _for_members(state: PoolState, turn: Turn) -> Turn:
-    """The turn, for the members whose go it is."""
-    members = state.memory.cursor + jnp.arange(turn.width, dtype=jnp.int32)
-    members = jnp.where(members < state.size, members, members - state.size)
-    return turn._replace(random=Stream.of(turn.random.words, turn.start, members))
+    """The turn, for the members whose go it is. A round's last batch overlaps the one before."""
+    first = jnp.minimum(state.memory.cursor, state.size - turn.width)
+    members = first + jnp.arange(turn.width, dtype=jnp.int32)
+    return turn._replace(start=first, random=Stream.of(turn.random.words, turn.start, members))
+
+
+def _written(per_member: Tree, turn: Turn, values: Tree, where: Array) -> Tree:
+    """Like `turn.put`, but without a scatter, which would keep XLA from making one kernel."""
+    merged = jax.tree.map(
+        lambda new, old: jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, old),
+        values,
+        turn.take(per_member),
+    )
+    write = partial(
+        lax.dynamic_update_slice_in_dim,
+        start_index=turn.start,
+        axis=0,
+        allow_negative_indices=False,
+    )
+    return jax.tree.map(write, per_member, read_before_writing(merged))
+
+
+def _is_filling(memory: PoolMemory) -> Array:
+    return memory.attempt.age < memory.first_size.astype(int)
 
 
 def _are_new(memory: PoolMemory, turn: Turn) -> Array:
     """Which members of the batch have not been evaluated in this attempt."""
-    return memory.attempt.age + jnp.arange(turn.width) < memory.first_size.astype(int)
+    return _is_filling(memory) & (turn.members >= memory.cursor)
 
 
-def _thinned(state: PoolState, drops: int, needed: Array) -> PoolState:
-    """If needed, `drops` interleaved sets of rows each replace their worst with their last.
+def _last_rows(state: PoolState, count: int) -> Array:
+    return state.size - 1 - jnp.arange(count, dtype=jnp.int32)
 
-    That spares sorting the population.
-    """
-    indices = jnp.arange(len(state.population), dtype=jnp.int32)
-    last = state.size - 1 - jnp.arange(drops, dtype=jnp.int32)
-    worst = jax.vmap(
-        lambda row: worst_index(state.fitness, state.in_use & (indices % drops == row % drops))
-    )(last)
+
+def _laggards(state: PoolState, count: int) -> Array:
+    """The worst member of each of `count` interleaved sets of rows, which spares a sort."""
+    if count == 1:
+        return worst_index(state.fitness, state.in_use)[None]
+    sets = jnp.arange(len(state.population), dtype=jnp.int32) % count
+    among = state.in_use[None] & (sets[None] == _last_rows(state, count)[:, None] % count)
+    return jax.vmap(partial(worst_index, state.fitness))(among)
+
+
+def _thinned(state: PoolState, laggards: Array, needed: Array) -> PoolState:
+    """If needed, the last member of each set takes the place of its laggard."""
+    last = _last_rows(state, len(laggards))
+    per_member = state.population, state.fitness, state.memory.scheme_ids
+    moving = read_before_writing(jax.tree.map(lambda array: rows(array, last), per_member))
     population, fitness, scheme_ids = jax.tree.map(
-        lambda array: set_rows(array, worst, rows(array, last), needed),
-        (state.population, state.fitness, state.memory.scheme_ids),
+        lambda array, new: set_rows(array, laggards, new, needed), per_member, moving
     )
-    size = jnp.where(needed, state.size - drops, state.size)
-    fitness = fitness.worst_unless(indices < size)
+    size = jnp.where(needed, state.size - len(laggards), state.size)
+    best = jnp.where(state.best < size, state.best, laggards[state.size - 1 - state.best])
     memory = state.memory._replace(scheme_ids=scheme_ids, cursor=state.memory.cursor % size)
-    return SearchState(population, fitness, best=best_index(fitness), size=size, memory=memory)
+    state = SearchState(population, fitness, best=best, size=size, memory=memory)
+    return state._replace(fitness=fitness.worst_unless(state.in_use))

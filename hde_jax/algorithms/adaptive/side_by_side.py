@@ -90,7 +90,7 @@ class SideBySide(InTurn):
             elif name == "coordinates":
                 state = with_state(state, name, search.following_leader(own, turn))
             else:  # a single descent may be the one that leads, so it is only moved at first
-                begun = search.started_at(own, turn, turn.leader)
+                begun = search.started_at(own, turn, turn.leader, is_new_ground=is_first)
                 may_move = is_first | (own.memory.walks.phase.ndim > 0)
                 state = with_state(state, name, choose(may_move, begun, own))
         count = jnp.maximum(state.memory.gaussian_count, 1)

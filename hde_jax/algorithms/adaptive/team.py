@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.adaptive.gaussian import WIDE, GaussianSearch
+from hde_jax.algorithms.adaptive.gaussian import GaussianSearch
 from hde_jax.algorithms.adaptive.ledger import Ledger
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.turn import Turn
-from hde_jax.operators.sampling import uniform_points
 from hde_jax.trees import choose
 from hde_jax.xla.barriers import computed_once
+from hde_jax.xla.indexing import rows
 
 Team = Mapping[str, Any]  # searches by name, in the order of their stages; the pool comes first
 
-_NARROWING = 100.0  # a narrow restart's deviation is up to so many times smaller than a wide one's
+_BROAD = 0.13  # the deviation of an attempt that looks for the overall trend
+_NARROWING = 500.0  # that of one that tries a neighbourhood is up to so many times smaller
 _FIRST_CAUTION = 1.5
-_CAUTION_GROWTH = 8.0  # from one wide attempt to the next
-_LENGTH_PER_CAUTION = 500  # evaluations per dimension
+_CAUTION_GROWTH = 8.0  # from one broad attempt to the next
+_LENGTH_PER_CAUTION = 200  # evaluations per dimension
 
 
 class TeamMemory(NamedTuple):
@@ -54,28 +55,25 @@ def with_memory(state: TeamState, **changes: Any) -> TeamState:
 def with_new_gaussian(
     search: GaussianSearch, state: TeamState, turn: Turn, inherits: Array
 ) -> TeamState:
-    """The next attempt. It `inherits` the pool's best member and spread, or else starts afresh.
+    """The next attempt. It `inherits` the pool's best member and spread, or starts at the leader.
 
-    The first starts at the leader. The later ones are by turns wide and cautious, to see the
-    overall trend, and narrow and quick, to try a neighbourhood.
+    Those at the leader are by turns broad and cautious, and narrow and quick.
     """
-    count, random = state.memory.gaussian_count, turn.random.shared()
-    is_wide = count % 2 == 0
-    narrowing = _NARROWING ** random.uniform("deviation", turn.dtype)
-    deviations = jnp.full_like(turn.lower, WIDE / jnp.where(is_wide, 1, narrowing))
-    anywhere = uniform_points(turn.random, "centre", turn.lower, turn.upper)[0]
-    centre = jnp.where((count == 0) | (count % 4 == 1), turn.leader, anywhere)
+    count = state.memory.gaussian_count
+    is_broad = count % 2 == 0
+    narrowing = _NARROWING ** turn.random.shared().uniform("deviation", turn.dtype)
+    deviations = jnp.full_like(turn.lower, _BROAD / jnp.where(is_broad, 1, narrowing))
     left = (turn.budget - turn.nfev).astype(turn.dtype)
     affordable = left / (_LENGTH_PER_CAUTION * turn.dim)
     wanted = _FIRST_CAUTION * _CAUTION_GROWTH ** jnp.minimum(count // 2, 3).astype(turn.dtype)
     caution = jnp.minimum(wanted, affordable) * natural_width(turn.dim) / search.width
-    caution = jnp.where(is_wide, jnp.maximum(caution, 1), 1)
+    caution = jnp.where(is_broad, jnp.maximum(caution, 1), 1)
 
-    fittest, spans = state.population[state.best], turn.upper - turn.lower
-    spread = jnp.where(state.in_use[:, None], jnp.abs(state.population - fittest[None]), 0).sum(0)
-    spread /= state.size.astype(turn.dtype) * jnp.where(spans > 0, spans, 1)
+    fittest, spans = rows(state.population, state.best), turn.upper - turn.lower
+    survivors = state.population[: search.width]  # by its end, the pool has shrunk to one batch
+    spread = jnp.abs(survivors - fittest[None]).mean(0) / jnp.where(spans > 0, spans, 1)
     start = choose(
-        inherits, (fittest, spread, jnp.ones_like(caution)), (centre, deviations, caution)
+        inherits, (fittest, spread, jnp.ones_like(caution)), (turn.leader, deviations, caution)
     )
     begun = search.started_at(state_of(state, "gaussian"), turn, *computed_once(start))
     count += (~inherits).astype(count.dtype)

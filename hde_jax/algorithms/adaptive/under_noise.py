@@ -1,7 +1,8 @@
 """The plan for a noisy objective, where a single value says little.
 
 The pool and the Gaussian explore, and the point that each go ends at races the one that the run
-reports. From half of the budget on, the Gaussian refines that point and averages the noise away.
+reports. In the last third of the budget, the Gaussian refines that point and averages the noise
+away.
 """
 
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ from hde_jax.algorithms.adaptive.team import (
 from hde_jax.algorithms.turn import Turn
 from hde_jax.trees import choose
 
-_EXPLORATION = 0.5  # of the budget
-_POOL_SHARE = 0.15
+_EXPLORATION = 0.65  # of the budget
+_POOL_SHARE = 0.1
 _RACE_SHARE = 0.06  # of the go before it, or for the last race, of the budget
 _REFINING_DEVIATION = WIDE / 8
 _SHORTEST_EXPLORATION = 200  # evaluations per dimension; with fewer, one Gaussian has them all

@@ -27,6 +27,7 @@ from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.products import exact_product
 
 _FIRST_MOVE = 0.3  # of the box
+_TRUSTED_STEP = 0.4  # as a share of the one that a survey proposed
 _CHEAP_TOLERANCE = 1.2  # of a line search whose trials cost far less than a gradient
 _DEAR_TOLERANCE = 3.0
 _STEPS_PER_REVIEW = 5
@@ -57,14 +58,18 @@ def advance(
         best=choose(is_best, trial, walk.best), line=choose(is_searching, verdict.line, walk.line)
     )
     walk = _with_probes(walk, terrain, layout, outputs, is_best)
-    walk, stalls, is_over = _reviewed(walk, terrain, has_ended, record)
+    if layout.surveys:
+        walk, has_surveyed = _after_survey(walk, has_ended)
+    else:
+        has_surveyed = jnp.bool(False)
+    walk, stalls, is_over = _reviewed(walk, terrain, has_ended & ~has_surveyed, record)
     is_over = computed_once(is_over | (is_starting & ~_can_start(walk, terrain)))
 
     turns = has_arrived = has_ended | ~is_searching
     if walk.stencil is not None:
         turns = computed_once(has_arrived & (walk.stencil.done >= walk.stencil.size))
     learns = turns & ~stalls & (walk.steps > 0)
-    walk = _turned(walk, terrain, turns, learns, trial, is_refused=~has_arrived & ~is_best)
+    walk = _turned(walk, terrain, layout, turns, learns, trial, ~has_arrived & ~is_best)
 
     move = walk.line.step * walk.direction
     if walk.course is not None:
@@ -74,8 +79,8 @@ def advance(
         phase=jnp.where(measures, jnp.int32(MEASURING), SEARCHING),
         centre=jnp.where(measures, walk.best.point, terrain.moved(walk.origin.point, move)),
     )
-    following = cleared(walk, terrain, layout, next_start)._replace(phase=jnp.int32(OVER))
-    walk = choose(is_over, following, walk)
+    following = cleared(walk, terrain, layout, next_start, is_new_ground=False)
+    walk = choose(is_over, following._replace(phase=jnp.int32(OVER)), walk)
     return aimed(walk._replace(centre=computed_once(walk.centre)), terrain)
 
 
@@ -116,6 +121,17 @@ def _with_probes(
     stencil = computed_once(walk.stencil.with_probes(terrain, walk.best, outputs, first, end))
     slopes = computed_once(stencil.slopes())
     return walk._replace(stencil=stencil, best=walk.best._replace(slopes=slopes))
+
+
+def _after_survey(walk: Walk, has_ended: Array) -> tuple[Walk, Array]:
+    """The shape from a survey is kept if its step was about right. Then the descent looks close."""
+    assert walk.stencil is not None
+    has_surveyed = computed_once(has_ended & walk.stencil.is_survey)
+    is_misleading = has_surveyed & (walk.line.best_step < _TRUSTED_STEP)
+    curvature = walk.curvature._replace(shape=jnp.where(is_misleading, 1, walk.curvature.shape))
+    closer = walk.stencil._replace(is_survey=jnp.bool(False), done=jnp.int32(0))
+    stencil = choose(has_surveyed, closer, walk.stencil)
+    return walk._replace(curvature=curvature, stencil=stencil), has_surveyed
 
 
 def _reviewed(
@@ -160,7 +176,13 @@ def _reviewed(
 
 
 def _turned(
-    walk: Walk, terrain: Terrain, turns: Array, learns: Array, trial: Sample, is_refused: Array
+    walk: Walk,
+    terrain: Terrain,
+    layout: Layout,
+    turns: Array,
+    learns: Array,
+    trial: Sample,
+    is_refused: Array,
 ) -> Walk:
     """If it `turns`, the walk learns from its last move and starts a line search from there."""
     best, course, stencil = walk.best, walk.course, walk.stencil
@@ -177,10 +199,14 @@ def _turned(
     if stencil is not None and course is None:
         stencil = choose(learns, stencil.adapted(move, change), stencil)
     curvature = walk.curvature.updated(move, change, learns, walk.line.best_step)
-    cautious = _FIRST_MOVE / jnp.abs(gradient).max()
+    cautious = _FIRST_MOVE / jnp.abs(gradient * curvature.shape).max()
     cautious = jnp.where(jnp.isfinite(cautious), cautious, 1)
     scale = jnp.where(turns & ~curvature.is_known, cautious, curvature.scale)
-    curvature = computed_once(curvature._replace(scale=scale))
+    curvature = curvature._replace(scale=scale)
+    if stencil is not None and layout.surveys:
+        surveyed = curvature._replace(scale=jnp.ones_like(scale), shape=stencil.flatness(gradient))
+        curvature = choose(turns & stencil.is_survey, surveyed, curvature)
+    curvature = computed_once(curvature)
     origin = choose(turns, best, walk.origin)
     walk = walk._replace(curvature=curvature, stencil=stencil, origin=origin)
     if course is None:

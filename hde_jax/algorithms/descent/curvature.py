@@ -26,8 +26,9 @@ class Steps(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    is_known: Array  # if not, the estimate is `scale` times the identity
+    is_known: Array  # if not, the estimate is diagonal: `scale` times `shape`
     scale: Array
+    shape: Array  # [D]; all 1 unless a survey has shown better
     learnt: Array | Steps
 
     @classmethod
@@ -38,7 +39,8 @@ class Curvature(NamedTuple):
         else:
             rows, square = jnp.zeros((_REMEMBERED, dim), dtype), (_REMEMBERED, _REMEMBERED)
             learnt = Steps(rows, rows, inverse=jnp.zeros(square, dtype), count=jnp.int32(0))
-        return cls(is_known=jnp.bool(False), scale=jnp.ones((), dtype), learnt=learnt)
+        scale, shape = jnp.ones((), dtype), jnp.ones(dim, dtype)
+        return cls(is_known=jnp.bool(False), scale=scale, shape=shape, learnt=learnt)
 
     def times(self, vectors: Array) -> Array:
         """The estimate times a vector, or times each row of a matrix."""
@@ -46,7 +48,8 @@ class Curvature(NamedTuple):
             images = _limited_product(self.learnt, self.scale, vectors)
         else:
             images = exact_product(vectors, self.learnt)
-        return jnp.where(self.is_known, images, self.scale * vectors)
+        diagonal = jnp.broadcast_to(self.scale * self.shape, vectors.shape)
+        return jnp.where(self.is_known, images, diagonal * vectors)
 
     def updated(self, move: Array, change: Array, is_wanted: Array, step: Array) -> "Curvature":
         """After a move that changed the gradient so, unless the estimate would not be positive.
@@ -61,14 +64,13 @@ class Curvature(NamedTuple):
             learnt = _with_step(self.learnt, move, change, product, self.is_known)
             is_finite = jnp.isfinite(learnt.inverse).all()
         else:
-            scale = (move * move).sum() / product
-            old = jnp.where(
-                self.is_known, self.learnt, scale * jnp.eye(len(move), dtype=move.dtype)
-            )
+            scale = (move * move / self.shape).sum() / product
+            old = jnp.where(self.is_known, self.learnt, jnp.diag(scale * self.shape))
             learnt = _full_update(old, move, change, product, jnp.where(self.is_known, step, 1))
             is_finite = jnp.isfinite(learnt).all()
         is_usable = is_wanted & (product > 0) & is_finite & jnp.isfinite(scale)
-        return choose(is_usable, Curvature(is_known=is_usable, scale=scale, learnt=learnt), self)
+        updated = self._replace(is_known=is_usable, scale=scale, learnt=learnt)
+        return choose(is_usable, updated, self)
 
 
 def _full_update(matrix: Array, move: Array, change: Array, product: Array, step: Array) -> Array:

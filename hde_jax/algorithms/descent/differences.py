@@ -2,6 +2,9 @@
 
 There is one probe for each coordinate that can move, as long as that gives progress. After that
 there are two, further out.
+
+A descent in new ground begins with a *survey*, whose two probes lie far out. They show the trend
+under any ripples, and how differently the objective bends along each coordinate.
 """
 
 from typing import NamedTuple
@@ -14,16 +17,19 @@ from hde_jax.algorithms.descent.terrain import Sample, Terrain, finite_or_zero
 _SMALLEST_SIZE = 1e-2  # of the box's width; spacings are relative to a coordinate's size
 _WIDEST_FORWARD = 1e-2
 _WIDEST = 0.1
+_SURVEY = 0.3  # of the box's width
 _WIDENING = 100.0
 _FADING = 0.5
 _FORWARD_RESOLUTION = 10.0  # the shortest move that differences can guide, in their lengths
 _CENTRAL_RESOLUTION = 1e-4
+_SURVEY_RESOLUTION = 0.05
 
 
 class Stencil(NamedTuple):
     numbers: Array  # [2, D]: the order of the probes; a fixed coordinate's never come
     movable: Array  # how many coordinates have probes
     spacing: Array  # of central differences; 0 for forward ones
+    is_survey: Array
     bends: Array  # [D]: lower bounds on the second derivatives; 0 if unknown
     targets: Array  # [2, D]: where the next probes have the coordinate that they change
     done: Array  # how many of the best trial's probes have been evaluated
@@ -39,6 +45,7 @@ class Stencil(NamedTuple):
             numbers=jnp.stack([ranks, ranks + movable]),
             movable=movable,
             spacing=jnp.zeros((), dtype),
+            is_survey=jnp.bool(False),
             bends=jnp.zeros(dim, dtype),
             targets=jnp.zeros((2, dim), dtype),
             done=jnp.int32(0),
@@ -49,7 +56,7 @@ class Stencil(NamedTuple):
     @property
     def size(self) -> Array:
         """How many probes a gradient needs."""
-        return jnp.where(self.spacing > 0, 2 * self.movable, self.movable)
+        return jnp.where(self.is_survey | (self.spacing > 0), 2 * self.movable, self.movable)
 
     def aimed(self, terrain: Terrain, point: Array, rounding: Array) -> "Stencil":
         """Ready for the probes of a point, where the objective has this rounding error."""
@@ -61,6 +68,7 @@ class Stencil(NamedTuple):
         )
         forward = jnp.where((self.bends > 0) & (balanced > 0), balanced, epsilon**0.5 * sizes)
         lengths = jnp.where(self.spacing > 0, self.spacing * sizes, forward)
+        lengths = jnp.where(self.is_survey, _SURVEY * widths, lengths)
         lengths = jnp.maximum(lengths, 4 * epsilon * jnp.abs(point))
         first = jnp.where(point + lengths <= terrain.upper, lengths, -lengths)
         targets = point[None] + jnp.array([[1], [-1]], point.dtype) * first[None]
@@ -94,13 +102,23 @@ class Stencil(NamedTuple):
     def is_rough(self) -> Array:
         """Whether wider central differences may help: around a minimum, a smooth objective bends
         upwards along nearly every coordinate."""
-        bends = (self.rises[..., 0] / jnp.abs(self.offsets)).sum(0)
-        return (4 * (bends <= 0).sum(dtype=jnp.int32) > self.movable) & (self.spacing < _WIDEST / 2)
+        downwards = (self._second_derivatives() <= 0).sum(dtype=jnp.int32)
+        return (4 * downwards > self.movable) & (self.spacing < _WIDEST / 2)
+
+    def flatness(self, gradient: Array) -> Array:
+        """[D]: one over each second derivative, but too small for a step to overshoot the box."""
+        bends = finite_or_zero(self._second_derivatives())
+        bends = jnp.maximum(jnp.where(bends > 0, bends, bends.max()), jnp.abs(gradient))
+        return jnp.where(bends > 0, 1 / bends, 1)
+
+    def _second_derivatives(self) -> Array:
+        distances = jnp.abs(self.offsets)
+        return 2 * (self.rises[..., 0] / distances).sum(0) / distances.sum(0)
 
     def resolution(self) -> Array:
         """[D], in widths."""
         share = jnp.where(self.spacing > 0, _CENTRAL_RESOLUTION, _FORWARD_RESOLUTION)
-        return share * jnp.abs(self.offsets[0])
+        return jnp.where(self.is_survey, _SURVEY_RESOLUTION, share) * jnp.abs(self.offsets[0])
 
     def widened(self, terrain: Terrain) -> "Stencil":
         spacing = jnp.clip(_WIDENING * self.spacing, central_spacing(terrain), _WIDEST)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from hde_jax import checks
 from hde_jax.algorithms.base import SearchState
@@ -29,7 +30,7 @@ from hde_jax.operators.selection import Fitness
 from hde_jax.trees import choose
 from hde_jax.xla.barriers import computed_once
 
-_REDRAWN = 2.0  # the greatest chance of a coordinate to be redrawn, so half of the hops redraw all
+_REDRAWN = 3.0  # the greatest chance of a coordinate to be redrawn, so most hops redraw all
 
 
 class DescentMemory(NamedTuple):
@@ -72,16 +73,21 @@ class Descent(StagedAlgorithm[DescentMemory]):
             walks = jax.vmap(new)(_hops(turn, count).at[0].set(turn.leader))
         return state._replace(memory=DescentMemory(walks=walks, watched=jnp.int32(0)))
 
-    def started_at(self, state: DescentState, turn: Turn, point: Array) -> DescentState:
-        """Begins a descent at `point`, in place of the one that has the worst value."""
+    def started_at(
+        self, state: DescentState, turn: Turn, point: Array, is_new_ground: ArrayLike = False
+    ) -> DescentState:
+        """Begins a descent at `point`, in place of the one that has the worst value.
+
+        The point is on new ground unless a search has already closed in on it.
+        """
         count, walks = self._count(turn.traits), state.memory.walks
         terrain, layout = _terrain(turn), self._layout(turn.traits)
         if count == 1:
-            walks = restarted(walks, terrain, layout, point)
+            walks = restarted(walks, terrain, layout, point, is_new_ground)
             return state._replace(memory=state.memory._replace(walks=walks))
 
         def replaced(is_worst: Array, walk: Walk) -> Walk:
-            return choose(is_worst, restarted(walk, terrain, layout, point), walk)
+            return choose(is_worst, restarted(walk, terrain, layout, point, is_new_ground), walk)
 
         values = jnp.where(walks.phase == OVER, jnp.inf, walks.best.outputs[:, 0])
         worst = jnp.argmax(values).astype(jnp.int32)
@@ -148,11 +154,13 @@ class Descent(StagedAlgorithm[DescentMemory]):
     def _layout(self, traits: Traits) -> Layout:
         if self.gradients and traits.has_gradients:
             return Layout(rows=1, has_gradients=True, is_eager=True)
+        surveys = traits.dim <= LARGEST_FULL and not traits.is_constrained
         if self.width is None:
-            return Layout(rows=min(traits.dim, LARGEST_FULL), has_gradients=False, is_eager=False)
+            rows = min(traits.dim, LARGEST_FULL)
+            return Layout(rows=rows, has_gradients=False, is_eager=False, surveys=surveys)
         central, forward = 2 * traits.dim + 1, traits.dim + 1
         rows = central if central <= self.width else min(forward, self.width)
-        return Layout(rows=rows, has_gradients=False, is_eager=True)
+        return Layout(rows=rows, has_gradients=False, is_eager=True, surveys=surveys)
 
     def _count(self, traits: Traits) -> int:
         return 1 if self.width is None else self.width // self._layout(traits).rows

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from hde_jax.algorithms.descent.curvature import Curvature
 from hde_jax.algorithms.descent.differences import Stencil, central_spacing
@@ -20,6 +21,7 @@ class Layout(NamedTuple):
     rows: int
     has_gradients: bool
     is_eager: bool  # whether a trial comes with its slopes, before it is known to be good
+    surveys: bool = False
 
 
 class Walk(NamedTuple):
@@ -59,11 +61,13 @@ def new_walk(terrain: Terrain, layout: Layout, point: Array) -> Walk:
         stencil=None if layout.has_gradients else Stencil.new(terrain, 1 + count),
         course=Course.new(dim, count, dtype) if count else None,
     )
-    return restarted(walk, terrain, layout, point)
+    return restarted(walk, terrain, layout, point, is_new_ground=False)
 
 
-def restarted(walk: Walk, terrain: Terrain, layout: Layout, point: Array) -> Walk:
-    return aimed(cleared(walk, terrain, layout, point), terrain)
+def restarted(
+    walk: Walk, terrain: Terrain, layout: Layout, point: Array, is_new_ground: ArrayLike
+) -> Walk:
+    return aimed(cleared(walk, terrain, layout, point, is_new_ground), terrain)
 
 
 def rows_needed(walk: Walk, layout: Layout) -> Array:
@@ -82,7 +86,9 @@ def next_points(walk: Walk, layout: Layout) -> Array:
     return walk.stencil.probes(walk.centre, numbers)
 
 
-def cleared(walk: Walk, terrain: Terrain, layout: Layout, point: Array) -> Walk:
+def cleared(
+    walk: Walk, terrain: Terrain, layout: Layout, point: Array, is_new_ground: ArrayLike
+) -> Walk:
     """Without anything that a descent from `point` would read before writing it."""
     stencil, course = walk.stencil, walk.course
     if stencil is not None:
@@ -90,13 +96,17 @@ def cleared(walk: Walk, terrain: Terrain, layout: Layout, point: Array) -> Walk:
         stencil = stencil._replace(
             spacing=jnp.full_like(stencil.spacing, spacing), bends=jnp.zeros_like(point)
         )
+    curvature = walk.curvature._replace(is_known=jnp.bool(False))
+    if stencil is not None and layout.surveys:
+        stencil = stencil._replace(is_survey=jnp.asarray(is_new_ground))
+        curvature = curvature._replace(shape=jnp.ones_like(point))
     if course is not None:
         zeros = jnp.zeros_like(course.penalties)
         course = course._replace(penalties=zeros, multipliers=zeros)
     return walk._replace(
         phase=jnp.int32(STARTING),
         centre=point,
-        curvature=walk.curvature._replace(is_known=jnp.bool(False)),
+        curvature=curvature,
         steps=jnp.int32(0),
         gained=jnp.zeros_like(walk.gained),
         is_closing=None if course is None else jnp.bool(False),
