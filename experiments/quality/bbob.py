@@ -1,10 +1,10 @@
-"""Solution quality on BBOB: 24 functions, with one run on each instance.
+"""Solution quality on BBOB: 24 functions, on five instances of each.
 
 The score is the share of the 51 targets 1e2, ..., 1e-8 that a run reaches. With gradients, the
 default counts a value and its gradient as one evaluation, so only its row without gradients is a
 black-box result like the others.
 
-    python -m experiments.quality.bbob [--budget 10000] [--dims 5 10 20] [--plot]
+    python -m experiments.quality.bbob [--budget 10000] [--dims 5 10 20] [--runs 1] [--plot]
 """
 
 import jax
@@ -37,14 +37,14 @@ def add_instances(parser, first, last):
     )
 
 
-def run_suite(solvers, dims, max_evals, options):
+def run_suite(solvers, dims, max_evals, options, runs=1):
     """As in COCO, a run ends when it has reached the last target."""
     jax.config.update("jax_enable_x64", True)
     first, last = options.instances
     return hde.compare(
         solvers,
         hde.problems.BBOB,
-        runs=1,
+        runs=runs,
         dim=dims,
         instances=range(first, last + 1),
         max_evals=max_evals,
@@ -88,11 +88,14 @@ def main():
     parser = study_parser(__doc__, NAMES)
     parser.add_argument("--dims", nargs="+", type=int, default=[5, 10, 20])
     parser.add_argument("--budget", type=int, default=10_000, help="evaluations per dimension")
+    parser.add_argument("--runs", type=int, default=1, help="on each instance")
     parser.add_argument("--plot", action="store_true", help="redraw docs/images/bbob.png")
     add_instances(parser, 1, 5)
     options = parser.parse_args()
     solvers = {name: solver(name) for name in options.solvers}
-    study = run_suite(solvers, options.dims, lambda dim: options.budget * dim, options)
+    study = run_suite(
+        solvers, options.dims, lambda dim: options.budget * dim, options, options.runs
+    )
     print(machine("jax", "scipy", "minionpy", "cma"), study.target_shares(), sep="\n\n")
     if BLACK_BOX in solvers and len(solvers) > 1:
         print(losses(study))

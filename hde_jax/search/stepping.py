@@ -127,6 +127,4 @@ def _tell_stage(stage: int, setup: Setup, run: Run, batch: Batch, evaluation: Ev
 
 
 def _between_stages(setup: Setup, run: Run) -> Run:
-    if not isinstance(setup.algorithm, StagedAlgorithm):
-        return run
-    return steps.next_stage(setup, run)
+    return steps.next_stage(setup, run) if isinstance(setup.algorithm, StagedAlgorithm) else run

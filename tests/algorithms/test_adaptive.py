@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import sphere
+from helpers import Log, sphere
 from scipy import stats
 
 import hde_jax as hde
@@ -105,6 +105,26 @@ def test_a_wide_batch_is_filled_and_needs_few_rounds():
     assert result.success
     assert set(sizes) == {256}
     assert len(sizes) < 60
+
+
+@pytest.mark.slow
+def test_badly_scaled_coordinates_need_few_evaluations_without_gradients():
+    shift = np.random.default_rng(0).uniform(-3, 3, 20)
+
+    def ellipsoid(x):
+        return np.logspace(0, 8, 20) @ (x - shift) ** 2
+
+    algorithm = hde.AdaptiveHDE(searches=["descent"], gradients=False)
+    options = {"algorithm": algorithm, "runs": 10, "max_evals": 300, "target": 1e-6}
+    assert hde.minimize(ellipsoid, [(-5, 5)] * 20, **options).success.all()
+
+
+@pytest.mark.slow
+def test_a_budget_of_the_rows_of_x0_evaluates_each_once():
+    x0, log = np.random.default_rng(0).uniform(-5, 5, (40, 2)), Log(sphere)
+    algorithm = hde.AdaptiveHDE(searches=["pool"], width=12)  # so that the last batch is short
+    hde.minimize(hde.External(log), [(-5, 5)] * 2, x0=x0, algorithm=algorithm, max_evals=40)
+    np.testing.assert_array_equal(log.points, x0)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness, best_index, better, not_worse, worst_index
 from hde_jax.trees import Tree
-from hde_jax.xla.barriers import computed_once, read_before_writing
+from hde_jax.xla.barriers import computed_once, own_kernel, read_before_writing
 from hde_jax.xla.indexing import rows, set_rows
 
 _FULL_LENGTH = 9000  # evaluations per dimension that warrant the largest population
@@ -69,26 +69,28 @@ class PoolSearch(StagedAlgorithm[PoolMemory]):
         trials = self.cross(state, turn, *schemes.vary(pool, state, turn, choices))
         redrawn = uniform_points(turn.random, "restart", turn.lower, turn.upper)
         newcomers = jnp.where((turn.members < memory.kept)[:, None], parents, redrawn)
-        return jnp.where(_are_new(memory, turn)[:, None], newcomers, trials), choices
+        trials = jnp.where(_are_new(memory, turn)[:, None], newcomers, trials)
+        return rows(own_kernel(trials), _rotated(turn, memory.cursor - turn.start)), choices
 
     def tell(
         self, state: PoolState, turn: Turn, trials: Array, notes: Choices, fitness: Fitness
     ) -> PoolState:
         memory, turn = state.memory, _for_members(state, turn)
-        old, tried = turn.take(state.fitness), turn.active & ~_are_new(memory, turn)
+        places = _rotated(turn, turn.start - memory.cursor)
+        trials, fitness, active = rows(trials, places), fitness.at(places), places < turn.evaluated
+        old, tried = turn.take(state.fitness), active & ~_are_new(memory, turn)
         accepted, won = read_before_writing(
-            (turn.active & not_worse(fitness, old), tried & better(fitness, old))
+            (active & not_worse(fitness, old), tried & better(fitness, old))
         )
         skills, ids = schemes.learn(memory.skills, notes, turn, won, tried)
         population, kept = _written(
             (state.population, state.fitness), turn, (trials, fitness), accepted
         )
+        cursor = memory.cursor + turn.evaluated
         memory = memory._replace(
             attempt=memory.attempt.older(turn),
-            cursor=jnp.where(
-                turn.evaluated > 0, (turn.start + turn.evaluated) % state.size, memory.cursor
-            ),
-            scheme_ids=_written(memory.scheme_ids, turn, ids, turn.active),
+            cursor=jnp.where(cursor < state.size, cursor, 0),
+            scheme_ids=_written(memory.scheme_ids, turn, ids, active),
             skills=skills,
         )
         return state._replace(population=population, fitness=kept, memory=memory)
@@ -147,6 +149,11 @@ def _for_members(state: PoolState, turn: Turn) -> Turn:
     first = jnp.minimum(state.memory.cursor, state.size - turn.width)
     members = first + jnp.arange(turn.width, dtype=jnp.int32)
     return turn._replace(start=first, random=Stream.of(turn.random.words, turn.start, members))
+
+
+def _rotated(turn: Turn, shift: Array) -> Array:
+    """Members that overlap come last in a batch, so that a short one still has the others."""
+    return computed_once((jnp.arange(turn.width, dtype=jnp.int32) + shift) % turn.width)
 
 
 def _written(per_member: Tree, turn: Turn, values: Tree, where: Array) -> Tree:
