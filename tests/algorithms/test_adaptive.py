@@ -84,7 +84,7 @@ def test_under_noise_the_point_is_good_and_its_value_unbiased():
     noisy = hde.Noisy(lambda x, key: sphere(x - 1) + jax.random.normal(key))
     result = hde.minimize(noisy, [(-5, 5)] * 4, runs=60, max_evals=10_003)
     true = np.sum((np.asarray(result.x) - 1) ** 2, axis=1)
-    assert np.median(true) < 0.03
+    assert np.median(true) < 0.015  # pycma with a population of 200 has 0.009
     scores = (result.fun - true) / result.fun_stderr
     assert stats.kstest(scores, "norm").pvalue > 0.01
     assert (result.nfev == 10_003).all()

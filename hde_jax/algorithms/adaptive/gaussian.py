@@ -5,7 +5,7 @@ decomposition, with negative weights for the worse half of the samples. Steps ar
 box's widths. In many dimensions the shape is one deviation for each coordinate.
 
 On a noisy objective, the last two points of a batch are the same, and how far apart they rank
-tells how much of the ranking is noise. While most is, the Gaussian keeps its size, learns ever more
+tells how much of the ranking is noise. While most is, the Gaussian grows, learns ever more
 slowly, and answers with the average of its centres.
 """
 
@@ -38,7 +38,7 @@ _STALL, _SHORTEST_STALL = 350, 10  # points, and further batches, without a bett
 _MOSTLY_NOISE = 0.6
 _NOISE_RATE = 0.05
 _NOISY_BATCHES_PER_CAUTION = 20.0  # for each dimension
-_NOISY_GROWTH = 0.03
+_NOISY_GROWTH, _MOST_NOISY_GROWTH = 1.3, 0.3  # for each batch; it is less in more dimensions
 
 
 class Noise(NamedTuple):
@@ -179,7 +179,8 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
     growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / (1 + _DAMPING / count), 0.5)
     if memory.noise is not None:
         is_drowned = memory.noise.share > _MOSTLY_NOISE
-        growth = jnp.where(is_drowned, jnp.maximum(growth, _NOISY_GROWTH / caution), growth)
+        least = min(_NOISY_GROWTH / dim**1.5, _MOST_NOISY_GROWTH) / caution
+        growth = jnp.where(is_drowned, jnp.maximum(growth, least), growth)
     path, growth = computed_once((path, jnp.exp(growth)))
     along_path = (path[:, None] * memory.transform).sum(0) if is_full else path * memory.transform
 
