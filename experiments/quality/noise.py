@@ -21,6 +21,7 @@ FUNCTIONS = {1: "sphere", 8: "Rosenbrock", 10: "ellipsoid", 15: "Rastrigin", 21:
 DEVIATIONS = (0.01, 1.0, 10.0)
 SOLVERS = {
     "hde-jax default": "auto",
+    "hde-jax default, no pool": hde.AdaptiveHDE(searches=["gaussian"]),
     "hde-jax dHDE": "dhde",
     "pycma": hde.Peer(partial(fixed_cma, 200, restarts=False)),
 }

@@ -42,7 +42,7 @@ class AdaptiveHDE(StagedAlgorithm[TeamMemory]):
     The *pool* is heterogeneous DE whose schemes learn their F and CR. The *Gaussian* adapts its
     shape in the manner of CMA-ES. The *descent* is a quasi-Newton method that follows constraints.
     The *coordinate search* changes one coordinate at a time. Each has a share of the budget, and
-    one that improves the best point is charged a fifth of what it spent, so it soon goes again.
+    one that improves the best point, or found its basin, is charged less, so it soon goes again.
 
     With constraints, the pool and the descent work alone. On a noisy objective the pool and the
     Gaussian do, and the result is a point that is good on average, with an unbiased `fun` and its

@@ -170,7 +170,7 @@ def _adapted(memory: GaussianMemory, sample: Sample, places: Array, turn: Turn) 
     line_rate = 1 / ((dim + 1.3) ** 2 + mass) / caution
     shape_rate = jnp.maximum(mass - 1.75, 0) / ((dim + 2) ** 2 + mass)
     shape_rate = jnp.minimum(0.5, shape_rate * (1 if is_full else (dim + 2) / 3)) / caution
-    shape_rate *= 1 + _HASTE / caution
+    shape_rate = jnp.minimum(0.5, shape_rate * (1 + _HASTE / caution))
 
     path_rate, line_rate, shape_rate = computed_once((path_rate, line_rate, shape_rate))
 
