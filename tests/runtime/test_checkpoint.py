@@ -124,11 +124,11 @@ def test_damaged_or_newer_files_are_refused_and_kept(tmp_path):
         arrays = dict(file)
     np.savez(
         path,
-        **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"version": 3})},
+        **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"version": 99})},
     )
     flipped = whole[:3000] + bytes([whole[3000] ^ 1]) + whole[3001:]
     cases = [
-        (path.read_bytes(), "version 3"),
+        (path.read_bytes(), "version 99"),
         *((c, "damaged") for c in (whole[:-99], flipped, b"", b"notes")),
     ]
     for content, message in cases:
