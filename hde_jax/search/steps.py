@@ -117,7 +117,7 @@ def turn_of(setup: Setup, run: Run, stage: int, first: Array | int = 0) -> Turn:
     """The turn that starts at point `first` of the current generation."""
     width = setup.stages[stage].width
     turn = bare_turn(setup, run, width, first, stage)
-    wanted = jnp.minimum(generation_size(setup, run, turn) - first, width)
+    wanted = jnp.clip(generation_size(setup, run, turn) - first, 0, width)  # it may end early
     affordable = jnp.clip(turn.budget - run.nfev, 0, width).astype(jnp.int32)
     count = jnp.where(is_in_stage(setup, run, stage), jnp.minimum(wanted, affordable), 0)
     return turn._replace(evaluated=count)

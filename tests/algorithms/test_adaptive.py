@@ -53,6 +53,22 @@ def test_few_points_are_evaluated_that_do_not_count(name, allowed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_compiled_run_counts_its_evaluations_as_an_external_one_does(noisy):
+    def counts(objective):
+        seen = []
+        options = {"algorithm": hde.AdaptiveHDE(searches=["gaussian"]), "max_evals": 200}
+        hde.minimize(objective, [(-5, 5)] * 5, callback=seen.append, callback_every=1, **options)
+        return [int(snapshot.nfev) for snapshot in seen]
+
+    log = Log(sphere)
+    compiled = counts(hde.Noisy(lambda x, key: sphere(x)) if noisy else sphere)
+    assert compiled == counts(hde.External(log, noisy=noisy))
+    assert compiled[0] == 16  # one batch, which is less than the pool's usual generation
+    assert compiled[-1] == len(log.points) == 200
+
+
+@pytest.mark.slow
 def test_lshade_shrinks_linearly_and_drops_the_worst():
     seen = []
     hde.minimize(

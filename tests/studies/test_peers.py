@@ -47,6 +47,15 @@ def test_our_own_hits_are_exact_and_the_target_is_an_error():
     assert study.ert(1e-3).rows[0][1] <= len(log.values) < study.ert(1e-3).rows[0][1] + 20
 
 
+@pytest.mark.slow
+def test_the_default_reaches_every_easier_target_first():
+    algorithm = hde.AdaptiveHDE(searches=["descent"], gradients=False)
+    problem = Problem("p", sphere, [(-5, 5)] * 5, 0)
+    hits = hde.compare([algorithm], [problem], 30, max_evals=500).target_nfev
+    assert np.isfinite(hits).all()
+    assert (np.diff(hits) >= 0).all()
+
+
 def test_a_traced_problem_gives_a_peer_the_same_values():
     def wide_and_single(fun, bounds, max_evals, seed):
         points = np.random.default_rng(seed).uniform(-6, 6, (300, 2))
