@@ -12,6 +12,7 @@ from hde_jax.trees import choose
 TURNS = 4  # batches in a generation
 _FLAT = 4  # rounding errors between the best and the worst point
 _HOPELESS = 0.1  # that spread, as a share of the gap to the run's best value
+_FEW_DIMENSIONS = 30  # with more, points have similar values however far they have yet to go
 
 
 class Attempt(NamedTuple):
@@ -42,9 +43,10 @@ class Attempt(NamedTuple):
         return (self.age - self.improved_at).astype(turn.dtype) / turn.width
 
 
-def has_settled(best: Fitness, worst: Fitness, record: Fitness) -> Array:
+def has_settled(best: Fitness, worst: Fitness, record: Fitness, dim: int) -> Array:
     """Whether points are equal to rounding, or too alike to beat the run's record."""
     spread = worst.value - best.value
     is_flat = spread <= _FLAT * jnp.finfo(spread.dtype).eps * jnp.abs(best.value)
-    is_hopeless = better(record, best) & (spread < _HOPELESS * (best.value - record.value))
+    share = _HOPELESS * min(1, _FEW_DIMENSIONS / dim)
+    is_hopeless = better(record, best) & (spread < share * (best.value - record.value))
     return (is_flat | is_hopeless) & (best.excess is None or best.excess == worst.excess)

@@ -117,7 +117,7 @@ class GaussianSearch(StagedAlgorithm[GaussianMemory]):
         attempt = memory.attempt.older(turn).noting(best)
         # A better point of another search says nothing of where a noisy mean lies.
         record = best if turn.traits.is_noisy else turn.leader_fitness
-        is_over = attempt.is_over | has_settled(best, worst, record)
+        is_over = attempt.is_over | has_settled(best, worst, record, turn.dim)
         is_stalled = (
             attempt.idle_batches(turn) > (_STALL / turn.width + _SHORTEST_STALL) * memory.caution
         )
