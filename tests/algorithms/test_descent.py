@@ -158,7 +158,9 @@ def test_curved_constraints_are_followed_to_a_strictly_feasible_optimum(algorith
         runs=5,
     )
     assert result.success.all()
-    assert (np.prod(np.asarray(result.x), axis=1) >= 25).all()
+    assert (result.violation == 0).all()
+    # NumPy multiplies in another order than XLA, which can change the last digit.
+    assert (np.prod(np.asarray(result.x), axis=1) >= np.nextafter(25, 0)).all()
     np.testing.assert_allclose(result.fun, 17.0140173, atol=1e-7)
 
 
