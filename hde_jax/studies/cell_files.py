@@ -7,6 +7,7 @@ import numpy as np
 
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.inputs.fingerprint import digest
+from hde_jax.problems import bbob
 from hde_jax.storage import FileFormat
 from hde_jax.studies.cells import Arrays, Cell
 from hde_jax.studies.evaluator import Evaluator
@@ -16,6 +17,7 @@ _FORMAT = FileFormat("hde-jax study cell", 2)
 _RANDOM_PROBES = 3
 _NOISY_REPEATS = 6
 _NOISY_DEVIATIONS = 4
+_BBOB_TOLERANCE = 1e-3  # its rugged functions magnify the rounding of another processor
 
 
 def load(cell: Cell, folder: Path) -> tuple[Arrays, dict[str, Any]] | None:
@@ -61,6 +63,8 @@ def _still_gives(cell: Cell, points: np.ndarray, saved: np.ndarray) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         noise = np.sqrt(saved.var(axis=0) + found.var(axis=0))
         allowed = np.where(np.isfinite(noise), _NOISY_DEVIATIONS * noise, 0)
+        if isinstance(cell.problem.fun, bbob.Function):
+            allowed = _BBOB_TOLERANCE * (1 + np.abs(saved[0]))
         return _are_close(cell, found.mean(axis=0), saved.mean(axis=0), allowed)
 
 

@@ -21,6 +21,7 @@ from hde_jax.inputs.external import External
 from hde_jax.inputs.fingerprint import describe_algorithm, digest
 from hde_jax.inputs.objective import Objective
 from hde_jax.optimize import solve
+from hde_jax.problems import bbob
 from hde_jax.problems.catalogue import Problem
 from hde_jax.problems.sharing import differ_only_in_args, shared_form
 from hde_jax.runtime.monitor import Monitor
@@ -59,7 +60,6 @@ class Cell:
         self._monitor = Monitor(max_time=self.options.get("max_time"))
         self.job: Job = self._make_job()
         space = self.job.setup.space
-        code = self.problem.fun.fn if isinstance(self.problem.fun, External) else self.problem.fun
         self.version_1_settings: dict[str, Any] = {
             "algorithm": _described(self.algorithm, space.dim),
             "problem": self.problem.name,
@@ -70,7 +70,7 @@ class Cell:
             "max_evals": int(self.job.setup.budget),
             "dtype": str(space.dtype),
             "content": digest(
-                (code, self.problem.args, self.job.source.constraints),
+                (_code_of(self.problem.fun), self.problem.args, self.job.source.constraints),
                 (*space.identity(), space.layout.paths, space.layout.shapes),
                 self.algorithm,
             ),
@@ -78,7 +78,8 @@ class Cell:
         self.settings: dict[str, Any] = self.version_1_settings | {
             "instance": self.problem.instance,
             "options": {name: _plain(value) for name, value in sorted(self.options.items())},
-            "targets": digest(self.targets),
+            # The last digit of a power depends on the processor.
+            "targets": digest([f"{target:.12g}" for target in self.targets]),
             "noise": digest(self.problem.noiseless, getattr(self.problem.fun, "noisy", False)),
         }
 
@@ -246,6 +247,12 @@ def _decoded(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:
             "one point, or None to be judged by the best value seen."
         )
     return evaluator.decode(np.asarray(answer, float))
+
+
+def _code_of(fun: Any) -> Any:
+    if isinstance(fun, bbob.Function):  # the last digits of its matrices depend on the processor
+        return fun.formula, fun.least_value
+    return fun.fn if isinstance(fun, External) else fun
 
 
 def _is_default(algorithm: Algorithm[Any] | Peer) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-STANDARD = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's 51, from 100 down to 1e-8
+STANDARD = np.array([10.0 ** (k / 5) for k in range(10, -41, -1)])  # COCO's 51, from 100 to 1e-8
 
 
 def checked(targets: ArrayLike | None) -> np.ndarray:

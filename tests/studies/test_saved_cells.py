@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 
 import numpy as np
@@ -41,6 +42,22 @@ def test_the_cell_of_a_noisy_simulator_is_reused_until_its_mean_moves(tmp_path, 
         fun = hde.External(lambda x: noise() + float((tmp_path / "offset").read_text()))
         hde.compare([hde.Peer(corner)], [Problem("p", fun, SQUARE)], 1, folder=tmp_path)
         assert len(computed) == count
+
+
+def test_a_cell_is_reused_on_a_processor_that_rounds_otherwise(tmp_path, computed):
+    problem, targets = hde.problems.get("bbob_f16", 3), np.logspace(2, -8, 51)
+
+    def cells_computed(matrix_factor, targets):
+        instance = problem.fun.instance._replace(first=problem.fun.instance.first * matrix_factor)
+        fun = dataclasses.replace(problem.fun, instance=instance)
+        problems = [dataclasses.replace(problem, fun=fun)]
+        hde.compare([hde.Peer(corner)], problems, 1, targets=targets, folder=tmp_path)
+        return len(computed)
+
+    assert cells_computed(1, targets) == 1
+    assert cells_computed(1 + 1e-14, np.nextafter(targets, 0)) == 1
+    assert cells_computed(1.1, targets) == 2
+    assert cells_computed(1, 1.000001 * targets) == 3
 
 
 def released_study(folder):
