@@ -21,6 +21,7 @@ if _JAX < (0, 10):
     SCALAR_MATHS |= {(name, "float32") for name in (*_LOGARITHMIC, "atan")} | {("atan", "float64")}
 
 HAS_SINGLE_KERNEL_LOOPS = _JAX >= (0, 11)  # whether a loop over small arrays becomes one kernel
+SHARES_SMALL_STEPS_AMONG_THREADS = _JAX < (0, 11)  # even those on arrays of a kilobyte
 
 # JAX 0.10.2 has `mulhi` too, but cannot compile it under `shard_map`.
 mulhi = getattr(lax, "mulhi", None) if _JAX >= (0, 11) else None

@@ -25,9 +25,10 @@ from hde_jax.search.run import Batch, Run, is_searching
 from hde_jax.search.setup import Setup
 from hde_jax.xla import callbacks
 
-# Kernels that are split over threads would move the loop off the caller's thread.
+# The loop would leave the caller's thread after a kernel that is split over threads, or after many
+# constants that were moved out of it.
 _ON_ONE_THREAD = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_multi_thread_eigen": False,
 }
 
@@ -176,7 +177,7 @@ class HostLoop:
         self, mode: Mode, setup: Setup, seed: Any, x0: Any, indices: np.ndarray, runs: Run | None
     ) -> None:
         """Sets `first_state`: `runs`, or else new ones, with a batch of no points."""
-        self._x64 = setup.space.dtype == np.float64
+        self._x64, self._calls_back = setup.space.dtype == np.float64, mode.calls_back
         self.no_values = Answer(
             table=np.full(table_shape(setup, len(indices)), np.inf, setup.space.dtype),
             counts=np.zeros(len(indices), np.int32),
@@ -195,10 +196,16 @@ class HostLoop:
 
     def advance(self, state: Packed, answer: Answer) -> tuple[Packed, Report]:
         """Tells the answer, and goes on for as long as this thread's server gives more."""
-        with versions.enable_x64(self._x64):
-            placed = jax.device_put(pack(answer))
+        given = pack(answer)
+        if not self._calls_back:
+            with versions.enable_x64(self._x64):
+                state, report = self._advance(self._setup, state, given)
+            return state, opened(report)
+        if self._x64 and not jax.config.jax_enable_x64:  # the call would round it to float32
+            with versions.enable_x64(True):
+                given = jax.device_put(given)
         # With an argument that is not ready, the program would start on another thread.
-        state, report = self._advance(*jax.block_until_ready((self._setup, state, placed)))
+        state, report = self._advance(*jax.block_until_ready((self._setup, state, given)))
         return state, opened(report)
 
 

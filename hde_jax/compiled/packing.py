@@ -24,6 +24,7 @@ class _Form:
 
 
 _form = functools.lru_cache(maxsize=256)(_Form)
+_name_of = functools.cache(str)  # NumPy takes microseconds to name a dtype
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +39,7 @@ def pack(tree: Any, xp: Any = np) -> Packed:
     groups: dict[str, list[Any]] = {}
     places = []
     for index, leaf in enumerate(leaves):
-        name = str(leaf.dtype) if leaf.size <= _LARGEST_PACKED else f"leaf {index}"
+        name = _name_of(leaf.dtype) if leaf.size <= _LARGEST_PACKED else f"leaf {index}"
         groups.setdefault(name, []).append(xp.asarray(leaf).reshape(-1))
         places.append((leaf.shape, name))
     arrays = {name: xp.concatenate(group) for name, group in groups.items()}

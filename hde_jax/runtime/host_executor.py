@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from hde_jax import versions
+from hde_jax.algorithms.staged import StagedAlgorithm
 from hde_jax.calls.host_objective import Evaluations, HostObjective
 from hde_jax.calls.job import Job
 from hde_jax.compiled.host_loop import Answer, HostLoop, Mode, Report, opened
@@ -17,6 +19,7 @@ from hde_jax.runtime.executor import Saved
 from hde_jax.runtime.rounding import RoundingWatch
 from hde_jax.search.result import Result
 from hde_jax.search.run import Run
+from hde_jax.search.setup import Setup
 from hde_jax.xla import callbacks
 
 
@@ -26,10 +29,7 @@ class HostExecutor:
     ) -> None:
         assert isinstance(job.objective, HostObjective)
         self._objective, self._rounding = job.objective, rounding
-        mode = Mode(
-            calls_back=callbacks.are_sound(platform_of(None)),
-            sends_keys=job.objective.needs_keys,
-        )
+        mode = Mode(calls_back=_can_stay_in_loop(job.setup), sends_keys=job.objective.needs_keys)
         runs = None if saved is None else saved.runs
         self._loop = HostLoop(mode, job.setup, job.seed, job.x0, indices, runs)
         self._deadline = math.inf
@@ -42,19 +42,18 @@ class HostExecutor:
 
     def advance(self, generations: int, deadline: float) -> None:
         self._deadline = deadline
-        with self._objective.callers_settings():
-            self._advance(generations)
+        with self._objective.callers_settings(), callbacks.Service(self._serve) as service:
+            self._advance(generations, service)
 
-    def _advance(self, allowance: int) -> None:
+    def _advance(self, allowance: int, service: callbacks.Service) -> None:
         while allowance > 0 and self._report.counts.any():
             counts, points, keys = self._report.counts, self._report.points, self._report.keys
             table = self._loop.no_values.table.copy()
-            if not self._evaluate(table, counts, points, keys):
+            if not service.attempt(self._evaluate, table, counts, points, keys):
                 return
             answer = Answer(table=table, counts=counts, allowance=np.int32(allowance))
-            with callbacks.Service(self._serve):
-                self._known.clear()
-                self._state, self._report = self._loop.advance(self._state, answer)
+            self._known.clear()
+            self._state, self._report = self._loop.advance(self._state, answer)
             allowance = int(self._report.allowance)
             if time.perf_counter() > self._deadline:
                 return
@@ -108,6 +107,13 @@ class HostExecutor:
     def state(self, part: Callable[[Run], Any] | None = None) -> Any:
         runs, _ = opened(self._state)
         return jax.tree.map(np.array, part(runs) if part else runs)
+
+
+def _can_stay_in_loop(setup: Setup) -> bool:
+    """A declined callback costs more than none, and on older JAX most of the default's would be."""
+    has_many_steps = isinstance(setup.algorithm, StagedAlgorithm)
+    leaves_thread = has_many_steps and versions.SHARES_SMALL_STEPS_AMONG_THREADS
+    return callbacks.are_sound(platform_of(None)) and not leaves_thread
 
 
 def _first_of_each(counts: np.ndarray, width: int) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ import signal
 import threading
 from collections.abc import Callable
 from types import FrameType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -65,18 +65,28 @@ def call_server(answer: jax.ShapeDtypeStruct, *arrays: Array) -> tuple[Array, Ar
 def in_sequence(always: Array, fn: Callable[..., Any], *arguments: Any) -> Any:
     """`fn(*arguments)` on the thread that started the program, given a traced True.
 
-    XLA shares a program's outermost steps among idle threads, and goes on with whichever ends
-    last. It takes the steps inside a loop one after another, so this is a loop of one trip.
+    Where more than eight steps are ready at once, XLA shares them among threads, and goes on with
+    whichever ends last. It does not where their arrays are small, or a loop is one kernel. This is
+    a loop of one trip, which leaves the program's outermost level only a few steps in a row.
     """
     traced = jax.jit(fn)
-    shapes = traced.eval_shape(*arguments)
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    blank = _made_one_by_one(traced.eval_shape(*arguments), always)
 
     def trip(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         held, goes_on = lax.optimization_barrier((arguments, carry[0]))  # or XLA moves steps out
         return ~goes_on, traced(*held)
 
     return lax.while_loop(lambda carry: carry[0], trip, (always, blank))[1]
+
+
+def _made_one_by_one(shapes: Any, filler: Array) -> Any:
+    """Arrays of these shapes, each filled from the last, so that no two can be made at once."""
+    leaves, structure = jax.tree.flatten(shapes)
+    arrays = []
+    for leaf in leaves:
+        arrays.append(lax.optimization_barrier(jnp.full(leaf.shape, filler, leaf.dtype)))
+        filler = arrays[-1].ravel()[0] if leaf.size else filler
+    return jax.tree.unflatten(structure, arrays)
 
 
 def once_if(flag: Array, update: Callable[..., Tree], current: Tree, *arguments: Any) -> Tree:
@@ -111,7 +121,7 @@ class Service:
         self._callers_modes, self._programs_modes = _FloatModes(), _FloatModes()
         self._library, self._knows_programs_modes = _c_library(), False
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> Self:
         if self._library is not None:
             self._library.fegetenv(self._callers_modes)
         self._may_raise = False
@@ -121,6 +131,7 @@ class Service:
                     self._wrappers[number] = functools.partial(self._on_signal, handler)
                     signal.signal(number, self._wrappers[number])
         _this_thread.service = self
+        return self
 
     def __exit__(self, *raised: object) -> None:
         _this_thread.service = self._outer
@@ -139,14 +150,19 @@ class Service:
             self._library.fegetenv(self._programs_modes)
             self._knows_programs_modes = True
         self._library.fesetenv(self._callers_modes)
-        try:
-            self._may_raise = True
-            is_answered = self._error is None and self._server(*map(_as_array, buffers))
-            self._may_raise = False
-        except BaseException as error:
-            self._may_raise, self._error, is_answered = False, error, False
+        is_answered = self.attempt(self._server, *map(_as_array, buffers))
         self._library.fesetenv(self._programs_modes)
         return is_answered
+
+    def attempt(self, work: Server, *arguments: Any) -> bool:
+        """`work(*arguments)`, which a signal may interrupt; or False once anything has raised."""
+        try:
+            self._may_raise = True
+            is_done = self._error is None and work(*arguments)
+            self._may_raise = False
+        except BaseException as error:
+            self._may_raise, self._error, is_done = False, error, False
+        return is_done
 
     def _on_signal(self, handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
         try:

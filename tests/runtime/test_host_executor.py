@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hde_jax as hde
+from hde_jax import versions
 from hde_jax.compiled.host_loop import HostLoop
 from hde_jax.xla import callbacks
 
@@ -28,6 +29,16 @@ def test_batches_are_evaluated_without_leaving_the_loop(monkeypatch):
     entries, advance = [], HostLoop.advance
     monkeypatch.setattr(HostLoop, "advance", lambda *a: entries.append(1) or advance(*a))
     solve(Log(), max_evals=20 * 1000)
+    assert len(entries) < 100
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(versions.SHARES_SMALL_STEPS_AMONG_THREADS, reason="it returns for each batch")
+def test_the_default_stays_in_the_loop_too(monkeypatch):
+    entries, advance = [], HostLoop.advance
+    monkeypatch.setattr(HostLoop, "advance", lambda *a: entries.append(1) or advance(*a))
+    result = hde.minimize(hde.External(lambda x: x @ x), [(-5, 5)] * 10, max_evals=20 * 1000)
+    assert result.nfev == 20 * 1000
     assert len(entries) < 100
 
 
