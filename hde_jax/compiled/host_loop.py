@@ -18,7 +18,7 @@ from jax import Array, lax
 from hde_jax import versions
 from hde_jax.algorithms.evaluation import Evaluation
 from hde_jax.compiled import programs
-from hde_jax.compiled.packing import Packed, pack, unpack
+from hde_jax.compiled.packing import Packed, leaves_of, pack, unpack
 from hde_jax.search import stepping, steps
 from hde_jax.search.result import Result
 from hde_jax.search.run import Batch, Run, is_searching
@@ -91,10 +91,18 @@ def _leading_generation(runs: Run) -> Array:
     return jnp.where(is_searching(runs), runs.generation, -1).max()
 
 
+def _unpacked(mode: Mode, parts: list[Packed]) -> list[Any]:
+    if not mode.calls_back:
+        return [unpack(part) for part in parts]
+    leaves = callbacks.in_one_step(lambda given: [a for p in given for a in leaves_of(p)], parts)
+    structures = jax.tree_util.treedef_tuple(part.form.structure for part in parts)
+    return list(jax.tree.unflatten(structures, leaves))
+
+
 def _advance(
     mode: Mode, packed_setup: Packed, state: Packed, packed_answer: Packed
 ) -> tuple[Packed, Packed]:
-    setup, (runs, batch), answer = unpack(packed_setup), unpack(state), unpack(packed_answer)
+    setup, (runs, batch), answer = _unpacked(mode, [packed_setup, state, packed_answer])
 
     # A lone run goes without its axis, with which XLA would copy the population every turn.
     is_alone = len(answer.counts) == 1
@@ -134,11 +142,6 @@ def _advance(
     return pack((runs, batch), jnp), pack(report, jnp)
 
 
-def _advance_on_this_thread(mode: Mode, setup: Packed, state: Packed, answer: Packed) -> Any:
-    is_valid = unpack(answer).allowance >= 0
-    return callbacks.in_sequence(is_valid, partial(_advance, mode), setup, state, answer)
-
-
 def _with_blank_batch(setup: Setup, runs: Run) -> Packed:
     """A state whose batch has no points, so that telling it only asks for the first."""
     shapes = _ask.eval_shape(setup, jax.tree.map(lambda array: array[0], runs))
@@ -162,8 +165,7 @@ def _compiled(mode: Mode, structure: Any, shapes: tuple[Any, ...], device: Any) 
 
     starting = jax.jit(_start).lower(setup, seed, x0, indices)
     options = _ON_ONE_THREAD if mode.calls_back else None
-    step = _advance_on_this_thread if mode.calls_back else _advance
-    advance = jax.jit(partial(step, mode), compiler_options=options)
+    advance = jax.jit(partial(_advance, mode), compiler_options=options)
     with ThreadPoolExecutor(1) as helper:
         compiling = helper.submit(compile_start)
         advancing = advance.lower(setup, _shapes_of(starting.out_info), answer).compile()

@@ -47,8 +47,12 @@ def pack(tree: Any, xp: Any = np) -> Packed:
 
 
 def unpack(packed: Packed) -> Any:
+    return jax.tree.unflatten(packed.form.structure, leaves_of(packed))
+
+
+def leaves_of(packed: Packed) -> list[Any]:
     leaves, used = [], dict.fromkeys(packed.arrays, 0)
     for shape, name in packed.form.leaves:
         start, used[name] = used[name], used[name] + math.prod(shape)
         leaves.append(packed.arrays[name][start : used[name]].reshape(shape))
-    return jax.tree.unflatten(packed.form.structure, leaves)
+    return leaves

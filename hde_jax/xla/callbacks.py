@@ -18,7 +18,6 @@ from types import FrameType
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from hde_jax.trees import Tree
@@ -62,31 +61,19 @@ def call_server(answer: jax.ShapeDtypeStruct, *arrays: Array) -> tuple[Array, Ar
     return buffer_callback(_on_call, (answer, is_answered))(*arrays)
 
 
-def in_sequence(always: Array, fn: Callable[..., Any], *arguments: Any) -> Any:
-    """`fn(*arguments)` on the thread that started the program, given a traced True.
+def in_one_step(fn: Callable[[Tree], list[Any]], argument: Tree) -> list[Array]:
+    """Inside a program: `fn(argument)`, done by NumPy. A `Service` must be holding signals back.
 
-    Where more than eight steps are ready at once, XLA shares them among threads, and goes on with
-    whichever ends last. It does not where their arrays are small, or a loop is one kernel. This is
-    a loop of one trip, which leaves the program's outermost level only a few steps in a row.
+    Where more than eight steps on large arrays are ready at once, XLA shares them among threads,
+    and goes on with whichever ends last. A single step keeps the program on its thread.
     """
-    traced = jax.jit(fn)
-    blank = _made_one_by_one(traced.eval_shape(*arguments), always)
 
-    def trip(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        held, goes_on = lax.optimization_barrier((arguments, carry[0]))  # or XLA moves steps out
-        return ~goes_on, traced(*held)
+    def fill(context: Any, outputs: list[Any], given: Tree) -> None:
+        for output, array in zip(outputs, fn(jax.tree.map(_as_array, given)), strict=True):
+            if array.size:
+                _as_array(output)[...] = array
 
-    return lax.while_loop(lambda carry: carry[0], trip, (always, blank))[1]
-
-
-def _made_one_by_one(shapes: Any, filler: Array) -> Any:
-    """Arrays of these shapes, each filled from the last, so that no two can be made at once."""
-    leaves, structure = jax.tree.flatten(shapes)
-    arrays = []
-    for leaf in leaves:
-        arrays.append(lax.optimization_barrier(jnp.full(leaf.shape, filler, leaf.dtype)))
-        filler = arrays[-1].ravel()[0] if leaf.size else filler
-    return jax.tree.unflatten(structure, arrays)
+    return buffer_callback(fill, jax.eval_shape(fn, argument))(argument)
 
 
 def once_if(flag: Array, update: Callable[..., Tree], current: Tree, *arguments: Any) -> Tree:

@@ -25,18 +25,30 @@ def solve(fun, max_evals=400, **options):
     return hde.minimize(hde.External(fun), SQUARE, algorithm=SMALL, max_evals=max_evals, **options)
 
 
-def test_batches_are_evaluated_without_leaving_the_loop(monkeypatch):
-    entries, advance = [], HostLoop.advance
-    monkeypatch.setattr(HostLoop, "advance", lambda *a: entries.append(1) or advance(*a))
+@pytest.fixture
+def entries(monkeypatch):
+    """A list that grows each time Python enters the compiled loop."""
+    found, advance = [], HostLoop.advance
+    monkeypatch.setattr(HostLoop, "advance", lambda *a: found.append(1) or advance(*a))
+    return found
+
+
+def test_batches_are_evaluated_without_leaving_the_loop(entries):
     solve(Log(), max_evals=20 * 1000)
     assert len(entries) < 100
 
 
 @pytest.mark.slow
+def test_the_scipy_adapter_stays_in_the_loop_too(entries):
+    for seed in range(10):
+        result = hde.differential_evolution(lambda x: x @ x, [(-5, 5)] * 10, maxiter=9, rng=seed)
+        assert result.nfev >= 1500
+    assert len(entries) < 100
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(versions.SHARES_SMALL_STEPS_AMONG_THREADS, reason="it returns for each batch")
-def test_the_default_stays_in_the_loop_too(monkeypatch):
-    entries, advance = [], HostLoop.advance
-    monkeypatch.setattr(HostLoop, "advance", lambda *a: entries.append(1) or advance(*a))
+def test_the_default_stays_in_the_loop_too(entries):
     result = hde.minimize(hde.External(lambda x: x @ x), [(-5, 5)] * 10, max_evals=20 * 1000)
     assert result.nfev == 20 * 1000
     assert len(entries) < 100
