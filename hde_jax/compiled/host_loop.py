@@ -1,7 +1,7 @@
 """The compiled loop of runs whose points are evaluated in Python.
 
 It calls Python for each batch, and returns as soon as a call is declined. Python then evaluates
-that batch and enters the loop again. Where callbacks are not sound, every turn goes that way.
+that batch and enters the loop again. Without callbacks, every turn goes that way.
 
 A call passes the counts, the points and any keys. A lone run's have no leading axis of runs.
 """
@@ -199,7 +199,7 @@ class HostLoop:
     def advance(self, state: Packed, answer: Answer) -> tuple[Packed, Report]:
         """Tells the answer, and goes on for as long as this thread's server gives more."""
         given = pack(answer)
-        if not self._calls_back:
+        if not self._calls_back:  # no user's code runs inside, so the precision can be ours
             with versions.enable_x64(self._x64):
                 state, report = self._advance(self._setup, state, given)
             return state, opened(report)
