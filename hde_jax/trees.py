@@ -17,6 +17,13 @@ def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def choose_rows(flags: Array, chosen: Tree, other: Tree) -> Tree:
+    """`choose`, with a flag for each entry of the leading axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(flags.reshape((-1,) + (1,) * (a.ndim - 1)), a, b), chosen, other
+    )
+
+
 def by_name(tree: PyTree) -> dict[str, Any]:
     """The leaves by their paths, such as `search/population`, which name the arrays in a file."""
     entries = jax.tree.leaves_with_path(tree)

@@ -35,8 +35,8 @@ CEILINGS = {
         Cost(launches=80, waits=1),
         Cost(launches=40, waits=2),
     ),
-    Case("lshade"): (Cost(launches=1000, waits=7, copies=48), NO_POLISH),
-    Case("jso", "T4", "float32"): (Cost(launches=1000, waits=7, copies=3), NO_POLISH),
+    Case("lshade"): (Cost(launches=1000, waits=7), NO_POLISH),
+    Case("jso", "T4", "float32"): (Cost(launches=1000, waits=7), NO_POLISH),
     Case("dhde"): (Cost(launches=80, waits=1), NO_POLISH),
     Case("dhde", dim=500): (Cost(launches=45, waits=0.5), NO_POLISH),
     Case("dhde", "T4", "float64", ("immediate",)): (Cost(launches=18000, waits=4), NO_POLISH),
@@ -46,7 +46,7 @@ CEILINGS = {
     Case("jde", "A100", "float32", CHECKED): (Cost(launches=110, waits=1), NO_POLISH),
     Case("nsde", "T4", "float64", ("jit",)): (Cost(launches=60, waits=1), NO_POLISH),
     Case("degl", "A100", "float32"): (Cost(launches=100, waits=1), NO_POLISH),
-    Case("jade", "T4", "float64", CHECKED): (Cost(launches=410, waits=2.5, copies=10), NO_POLISH),
+    Case("jade", "T4", "float64", CHECKED): (Cost(launches=340, waits=2.5), NO_POLISH),
     Case("rand2exp", "A100", "float32", ("jit",)): (Cost(launches=60, waits=1), NO_POLISH),
 }
 

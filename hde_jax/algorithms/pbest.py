@@ -8,14 +8,15 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from hde_jax.algorithms.base import Algorithm, SearchState, select
-from hde_jax.algorithms.turn import Turn
+from hde_jax.algorithms.base import Algorithm, SearchState
+from hde_jax.algorithms.turn import Turn, put_all
 from hde_jax.operators.crossover import binomial
 from hde_jax.operators.sampling import index_other_than
-from hde_jax.operators.selection import Fitness, improvement, ranking
-from hde_jax.xla.barriers import computed_once
+from hde_jax.operators.selection import Fitness, best_index, better, improvement, not_worse, ranking
+from hde_jax.trees import choose_rows
+from hde_jax.xla.barriers import computed_once, read_before_writing
 from hde_jax.xla.indexing import rows, set_rows
 
 Means = TypeVar("Means")
@@ -90,10 +91,10 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         fitness: Fitness,
     ) -> SearchState[ArchiveMemory[Means]]:
         archive, archived, means = state.memory
-        gain = improvement(turn.take(state.fitness), fitness)
-        parents = self.parents(state, turn)
-        state, outcome = select(state, turn, trials, fitness, strict=self.strict_selection)
-        gain = jnp.where(outcome.won, gain, 0)
+        before = self.parents(state, turn), turn.take((state.population, state.fitness))
+        parents, (members, old) = read_before_writing(before)
+        accepted = turn.active & (better if self.strict_selection else not_worse)(fitness, old)
+        gain = jnp.where(accepted & (turn.generation > 0), improvement(old, fitness), 0)
 
         room = self._archive_size(state.size)
         free_slot = archived + jnp.cumsum(gain > 0, dtype=jnp.int32) - 1
@@ -101,7 +102,10 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         archive = set_rows(archive, slot, parents, gain > 0)
         means = self.learn(means, notes, gain)
         memory = ArchiveMemory(archive=archive, archived=free_slot[-1] + 1, means=means)
-        return state._replace(memory=memory)
+        # Every row is written, so that `finish` can sort them back into the place of the old ones.
+        survivors = choose_rows(accepted, (trials, fitness), (members, old))
+        population, kept = put_all(turn, (state.population, state.fitness), survivors)
+        return SearchState(population, kept, best_index(survivors[1]), state.size, memory)
 
     def finish(
         self, state: SearchState[ArchiveMemory[Means]], turn: Turn
@@ -109,10 +113,9 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         running = turn.evaluated > 0
         order = jnp.where(running, ranking(turn.take(state.fitness)), turn.members)
         size = self.next_size(state, turn)
-        population, fitness = jax.tree.map(
-            lambda array: lax.dynamic_update_slice_in_dim(array, rows(array, order), 0, axis=0),
-            (state.population, state.fitness),
-        )
+        members = state.population, state.fitness
+        in_order = jax.tree.map(lambda array: rows(array, order), computed_once(turn.take(members)))
+        population, fitness = put_all(turn, members, in_order)
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
         memory = state.memory._replace(archived=archived)
         best = jnp.where(running, 0, state.best)

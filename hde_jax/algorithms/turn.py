@@ -10,7 +10,7 @@ from jax import Array, lax
 from hde_jax.algorithms.evaluation import Evaluation, Limits
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.selection import Fitness
-from hde_jax.trees import Tree
+from hde_jax.trees import Tree, choose_rows
 from hde_jax.xla.barriers import read_before_writing
 from hde_jax.xla.indexing import set_rows
 
@@ -107,18 +107,25 @@ class Turn(NamedTuple):
             return array.ndim > 1 and self.width > 1
 
         def merge(array: Array, new: Array) -> Array:
-            if is_scattered(array):
-                return new
-            return jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, self.take(array))
+            return new if is_scattered(array) else choose_rows(where, new, self.take(array))
 
         def write(array: Array, new: Array) -> Array:
             if is_scattered(array):
                 return set_rows(array, self.members, new, where)
-            return lax.dynamic_update_slice_in_dim(
-                array, new, self.start, 0, allow_negative_indices=False
-            )
+            return put_all(self, array, new)
 
         merged = jax.tree.map(merge, per_member, values)
         if self.width == 1:
             merged = read_before_writing(merged)
         return jax.tree.map(write, per_member, merged)
+
+
+def put_all(turn: Turn, per_member: Tree, values: Tree) -> Tree:
+    """Writes all of the batch's entries, in one slice."""
+    return jax.tree.map(
+        lambda array, new: lax.dynamic_update_slice_in_dim(
+            array, new, turn.start, 0, allow_negative_indices=False
+        ),
+        per_member,
+        values,
+    )

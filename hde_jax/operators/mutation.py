@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax.operators.selection import Fitness, better
+from hde_jax.trees import choose_rows
 from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows
 
@@ -60,8 +61,7 @@ def by_scheme(scheme_ids: Array, options: Sequence[Array]) -> Array:
     chosen = options[0]
     for scheme_id, option in enumerate(options[1:], start=1):
         if option is not options[0]:
-            uses = (scheme_ids == scheme_id).reshape((-1,) + (1,) * (option.ndim - 1))
-            chosen = jnp.where(uses, option, chosen)
+            chosen = choose_rows(scheme_ids == scheme_id, option, chosen)
     return chosen
 
 

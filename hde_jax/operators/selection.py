@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hde_jax.xla.indexing import rows
+from hde_jax.xla.sorting import stable_order
 
 
 class Fitness(NamedTuple):
@@ -70,9 +71,14 @@ def worst_index(fitness: Fitness, among: Array) -> Array:
     return best_index(jax.tree.map(jnp.negative, fitness).worst_unless(among))
 
 
+def all_pairs(fitness: Fitness) -> tuple[Fitness, Fitness]:
+    """As a column and as a row, so that comparing the two gives a matrix."""
+    return jax.tree.map(lambda a: a[:, None], fitness), jax.tree.map(lambda a: a[None], fitness)
+
+
 def ranks(fitness: Fitness) -> Array:
     """Each entry's place in `ranking`. It compares all pairs, which is faster for a few."""
-    column, row = (jax.tree.map(lambda a, s=s: a.reshape(s), fitness) for s in ((-1, 1), (1, -1)))
+    column, row = all_pairs(fitness)
     earlier = jnp.tri(len(fitness.value), k=-1, dtype=bool).T
     return jnp.where(earlier, not_worse(column, row), better(column, row)).sum(0, dtype=jnp.int32)
 
@@ -86,8 +92,7 @@ def ranking(fitness: Fitness) -> Array:
     ```
     """
     keys = [fitness.value] if fitness.excess is None else [fitness.excess, fitness.value]
-    indices = jnp.arange(fitness.value.shape[0], dtype=jnp.int32)
-    return lax.sort([*map(_ordered_integers, keys), indices], num_keys=len(keys))[-1]
+    return stable_order([_ordered_integers(key) for key in keys])
 
 
 def _ordered_integers(numbers: Array) -> Array:

@@ -1,5 +1,7 @@
 """Reading and writing rows, without the work that NumPy's indexing rules would add."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,3 +15,11 @@ def set_rows(array: Array, indices: Array, values: Array, where: Array) -> Array
     """Writes only the rows selected by `where`; the others cost no memory traffic."""
     targets = jnp.where(where, indices, array.shape[0])
     return array.at[targets].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
+    """The minimum or maximum of each column. XLA would take the rows one number at a time."""
+    while len(array) > 1:
+        half = (len(array) + 1) // 2  # an odd middle row meets itself
+        array = combine(array[:half], array[-half:])
+    return array[0]

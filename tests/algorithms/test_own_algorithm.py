@@ -189,3 +189,13 @@ def test_a_turn_can_be_passed_through_jax():
         for kind in (CommaStrategy, Branching)
     )
     np.testing.assert_allclose(branching.x, plain.x)
+
+
+@pytest.mark.slow
+def test_a_member_whose_trial_loses_stays_whatever_its_parent_was():
+    class Halfway(hde.JADE):
+        def parents(self, state, turn):
+            return (turn.take(state.population) + state.population[state.best][None]) / 2
+
+    result = hde.minimize(sphere, SQUARE, algorithm=Halfway(), max_evals=90, keep_population=True)
+    np.testing.assert_allclose(jax.vmap(sphere)(result.population), result.population_fun)

@@ -88,12 +88,12 @@ class InTurn(Plan):
 
     def next_stage(self, state: TeamState, turn: Turn) -> TeamState:
         """Charges the slot that has ended, and begins the next."""
-        ledger, (shares, _, _, retirements) = state.memory.ledger, self._allotments(turn)
+        ledger, shares = state.memory.ledger, self._of_each(turn, "share")
         was_refining = _is_among(ledger.current, [s.refines for s in self.searches])
         ledger = computed_once(ledger.settled(turn, shares, was_refining & ~ledger.is_refined))
         is_refined = was_refining | (ledger.is_refined & ~ledger.has_succeeded(turn))
         queue = ledger.charges + self._waits(turn) / shares
-        is_retired = turn.nfev.astype(turn.dtype) >= retirements
+        is_retired = turn.nfev.astype(turn.dtype) >= self._of_each(turn, "retires_at")
         queue = jnp.where(is_retired, jnp.finfo(turn.dtype).max, queue)
         queue = queue if self.uses_pool else queue.at[0].set(jnp.inf)
         chosen, inherits = self._next_search(state, turn, queue, is_refined)
@@ -123,10 +123,10 @@ class InTurn(Plan):
         allotments = [s.allotment(traits._replace(has_gradients=False)) for s in self.searches]
         return allotments[0].share / sum(a.share for a in allotments if math.isinf(a.retires_at))
 
-    def _allotments(self, turn: Turn) -> list[Array]:
-        """The fields of `Allotment`, each with an entry for each search."""
-        each = (search.allotment(turn.traits) for search in self.searches)
-        return [jnp.array(field, turn.dtype) for field in zip(*each, strict=True)]
+    def _of_each(self, turn: Turn, field: str) -> Array:
+        """A field of every search's `Allotment`."""
+        allotments = (search.allotment(turn.traits) for search in self.searches)
+        return jnp.array([getattr(allotment, field) for allotment in allotments], turn.dtype)
 
     def _is_timed(self, turn: Turn) -> Array:
         """The pool ends on time only if another search inherits it, and it need not converge."""
@@ -142,8 +142,7 @@ class InTurn(Plan):
         A long slot then comes in the middle of the stretch of the run that pays for it. A pool with
         an heir waits a quarter, as the others' successes defer it, and never goes if too short.
         """
-        _, shortest, _, _ = self._allotments(turn)
-        lengths, length = shortest * turn.dim, self.pool_length(turn)
+        lengths, length = self._of_each(turn, "shortest") * turn.dim, self.pool_length(turn)
         pool = jnp.where(length < lengths[0], jnp.inf, length / 4) if self._has_heir else length / 2
         return (lengths / 2).at[0].set(jnp.where(turn.must_converge, 0, pool))
 
@@ -183,7 +182,9 @@ class InTurn(Plan):
         self, state: TeamState, turn: Turn, chosen: Array, queue: Array
     ) -> tuple[Array, Array]:
         """The least and the most evaluations. A slot is due to last until the runner-up leads."""
-        share, _, overtime, retires_at = (field[chosen] for field in self._allotments(turn))
+        share, overtime, retires_at = (
+            self._of_each(turn, field)[chosen] for field in ("share", "overtime", "retires_at")
+        )
         is_chosen = jnp.arange(len(self.searches), dtype=jnp.int32) == chosen
         lead = jnp.where(is_chosen, jnp.inf, queue).min() - queue[chosen]
         due = jnp.clip(lead * share, 0, horizon(turn))

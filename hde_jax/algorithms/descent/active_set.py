@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hde_jax.xla.cholesky import solve_positive_definite
 from hde_jax.xla.products import exact_product
 
 
@@ -86,17 +87,14 @@ def _exchange(program: QuadraticProgram, progress: _Iterate) -> _Iterate:
 
 def _solve_equalities(program: QuadraticProgram, active: ActiveSet) -> tuple[Array, Array]:
     """The step and the multipliers with the active constraints as equalities."""
-    from jax.scipy.linalg import cho_solve  # on demand, as it is slow to import
-
     indices, is_used = active.indices, active.sides != 0
     rows = jnp.where(is_used[:, None], program.rows[indices], 0)
     images = jnp.where(is_used[:, None], program.images[indices], 0)
     limits = jnp.where(active.sides > 0, program.upper[indices], program.lower[indices])
     limits = jnp.where(is_used, limits, 0)
     gram = exact_product(rows, images.T) + jnp.diag(program.softness[indices])
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
     move, multipliers = program.free, jnp.zeros_like(limits)
     for _ in range(2):  # iterative refinement makes up for regularisation and cancellation
-        change = cho_solve((factor, True), exact_product(rows, move) - limits)
+        change = solve_positive_definite(gram, exact_product(rows, move) - limits)
         move, multipliers = move - exact_product(change, images), multipliers + change
     return move, multipliers

@@ -100,7 +100,8 @@ def sqp_direction(
     )
     direction, active = solve(program, sqp.active, is_needed)
     direction = finite_or_zero(direction)
-    duals = jnp.zeros_like(weights).at[active.indices].add(active.multipliers)
+    is_in_slot = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == active.indices[None]
+    duals = jnp.where(is_in_slot, active.multipliers[None], 0).sum(1)  # without a scatter
 
     predicted = sample.outputs + exact_product(sample.slopes, direction)
     before, after = (

@@ -19,7 +19,7 @@ from hde_jax.operators.randomness import Stream
 from hde_jax.operators.selection import Fitness, best_index
 from hde_jax.trees import PyTree, choose
 from hde_jax.xla.barriers import computed_once
-from hde_jax.xla.indexing import rows
+from hde_jax.xla.indexing import over_rows, rows
 
 _JUMP_SHARE = 0.3  # of a coordinate's probes while its step is coarse
 _LATE_JUMP_SHARE = 0.8
@@ -118,9 +118,10 @@ class CoordinateSearch(Search[CoordinateMemory]):
         self, state: CoordinateState, turn: Turn, trials: Array, notes: Moves, fitness: Fitness
     ) -> CoordinateState:
         memory, values, changed = state.memory, fitness.value, _probe_mask(notes, turn)
-        least = jnp.where(changed, values[:, None], jnp.inf).min(0)
+        least = over_rows(jnp.minimum, jnp.where(changed, values[:, None], jnp.inf))
         gains, wins = least < values[0], changed & (values[:, None] == least[None])
-        combined = jnp.where(gains, jnp.where(wins, trials, -jnp.inf).max(0), memory.centre)
+        winners = over_rows(jnp.maximum, jnp.where(wins, trials, -jnp.inf))
+        combined = jnp.where(gains, winners, memory.centre)
 
         probes = changed.sum(0, dtype=jnp.int32)
         jumped = (changed & notes.are_jumps[:, None]).any(0)

@@ -40,7 +40,7 @@ _NARROWING = 500.0  # a local restart divides that step size by up to this
 _FIRST_FACTOR, _FACTOR_GROWTH = 1.5, 8.0  # of the population, from one broad restart to the next
 _LENGTH_PER_FACTOR = 200  # evaluations per dimension
 _MARGIN = 0.35  # of a whole step; bbob-mixint scores about the same from here to 0.5
-_MOSTLY_NOISE = 0.6
+_MOSTLY_NOISE = 0.7
 _NOISE_RATE = 0.05
 _NOISY_BATCHES_PER_FACTOR = 20.0  # for each dimension
 _NOISY_GROWTH, _MOST_NOISY_GROWTH = 1.3, 0.3  # for each batch; it is less in more dimensions
@@ -210,8 +210,9 @@ def _adapt(
     weights = np.log((count + 1) / 2 / np.arange(1, count + 1))
     good, bad = (np.maximum(side, 0) / np.maximum(side, 0).sum() for side in (weights, -weights))
     mu_eff = float(1 / (good**2).sum())  # the effective number of selected samples
-    good, signed = (
-        rows(jnp.asarray(w, turn.dtype), places) for w in (good, good - _NEGATIVE_WEIGHT * bad)
+    good, signed, mirrored = (
+        rows(jnp.asarray(w, turn.dtype), places)
+        for w in (good, good - _NEGATIVE_WEIGHT * bad, (good - good[::-1]) / 2)
     )
 
     factor = memory.population_factor
@@ -227,7 +228,9 @@ def _adapt(
 
     path_rate, rank_one_rate, rank_mu_rate = computed_once((path_rate, rank_one_rate, rank_mu_rate))
 
-    move, shift = ((good[:, None] * moves).sum(0) for moves in (draws, steps))
+    # Moving away from the worst too has the same mean on a slope, and half the variance.
+    pull = good if memory.noise is None else jnp.where(memory.noise.batches > 0, mirrored, good)
+    move, shift = (good[:, None] * draws).sum(0), (pull[:, None] * steps).sum(0)
     path = (1 - path_rate) * memory.path + jnp.sqrt(path_rate * (2 - path_rate) * mu_eff) * move
     growth = jnp.minimum(path_rate / 2 * ((path**2).sum() / dim - 1) / (1 + _DAMPING / count), 0.5)
     if memory.noise is not None:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.searches import schemes
@@ -18,11 +18,11 @@ from hde_jax.algorithms.searches.attempt import Attempt, has_settled
 from hde_jax.algorithms.searches.schemes import SchemeMeans, TrialSettings
 from hde_jax.algorithms.searches.search import Allotment, DefaultSettings, Search
 from hde_jax.algorithms.staged import Stage
-from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.algorithms.turn import Traits, Turn, put_all
 from hde_jax.operators.randomness import Stream
 from hde_jax.operators.sampling import uniform_points
 from hde_jax.operators.selection import Fitness, best_index, better, not_worse, worst_index
-from hde_jax.trees import PyTree, Tree
+from hde_jax.trees import PyTree, Tree, choose_rows
 from hde_jax.xla.barriers import computed_once, own_kernel, read_before_writing
 from hde_jax.xla.indexing import rows, set_rows
 
@@ -212,18 +212,8 @@ def _rotation(turn: Turn, shift: Array) -> Array:
 
 def _write(per_member: Tree, turn: Turn, values: Tree, where: Array) -> Tree:
     """Like `turn.put`, but without a scatter, which would keep XLA from making one kernel."""
-    merged = jax.tree.map(
-        lambda new, old: jnp.where(where.reshape((-1,) + (1,) * (new.ndim - 1)), new, old),
-        values,
-        turn.take(per_member),
-    )
-    write = partial(
-        lax.dynamic_update_slice_in_dim,
-        start_index=turn.start,
-        axis=0,
-        allow_negative_indices=False,
-    )
-    return jax.tree.map(write, per_member, read_before_writing(merged))
+    merged = choose_rows(where, values, turn.take(per_member))
+    return put_all(turn, per_member, read_before_writing(merged))
 
 
 def _is_filling(memory: PoolMemory) -> Array:

@@ -14,7 +14,9 @@ from hde_jax.operators.crossover import binomial
 from hde_jax.operators.mutation import Roles, best_of_random, by_scheme, merge_recipes, mutate
 from hde_jax.operators.sampling import distinct_donors
 from hde_jax.operators.selection import best_index
+from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows
+from hde_jax.xla.products import exact_product
 
 _TOURNAMENT = 6  # the fittest of so many random members is the p-best, which spares a sort
 _CONTROL_RATE = 0.04  # per success
@@ -101,8 +103,8 @@ def _update_means(
     ids, F, CR = choices
     success = won.astype(F.dtype)
     columns = [tried.astype(F.dtype), success, *(success * z for z in (F, F * F, CR, CR * CR))]
-    follows = ids[:, None] == jnp.arange(len(means.F), dtype=ids.dtype)[None]
-    totals = jnp.where(follows[:, None], jnp.stack(columns, axis=1)[..., None], 0).sum(0)
+    follows = (ids[:, None] == jnp.arange(len(means.F), dtype=ids.dtype)[None]).astype(F.dtype)
+    totals = exact_product(*computed_once((jnp.stack(columns), follows)))  # a mask would branch
     trials, wins, F_sum, F_squares, CR_sum, CR_squares = totals
     rate = _CONTROL_RATE * wins / (1 + _CONTROL_RATE * wins)
     return SchemeMeans(

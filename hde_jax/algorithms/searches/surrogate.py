@@ -19,9 +19,10 @@ from hde_jax.algorithms.searches.search import Allotment, DefaultSettings, Hando
 from hde_jax.algorithms.staged import Stage
 from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.operators.sampling import uniform_points
-from hde_jax.operators.selection import Fitness, best_index, better, ranking, ranks
+from hde_jax.operators.selection import Fitness, all_pairs, best_index, better, ranking, ranks
 from hde_jax.trees import PyTree, choose
 from hde_jax.xla.barriers import computed_once
+from hde_jax.xla.cholesky import solve_positive_definite
 from hde_jax.xla.indexing import rows
 from hde_jax.xla.products import exact_product
 
@@ -157,14 +158,11 @@ def _kernel(left: Array, right: Array) -> tuple[Array, Array]:
 
 def _predict(known: Array, fitness: Fitness, is_known: Array, new: Array) -> tuple[Array, Array]:
     """Each new point's predicted rank, and its distance from the nearest known point."""
-    from jax.scipy.linalg import cho_solve  # on demand, as it is slow to import
-
-    column, row = (jax.tree.map(lambda a, s=s: a.reshape(s), fitness) for s in ((-1, 1), (1, -1)))
-    places = better(column, row).sum(0, dtype=known.dtype)  # equal values share a place
+    places = better(*all_pairs(fitness)).sum(0, dtype=known.dtype)  # equal values share a place
     places = jnp.where(is_known, places - is_known.sum(dtype=known.dtype) / 2, 0)
     gram = jnp.where(is_known[:, None] & is_known[None], _kernel(known, known)[0], 0)
     gram += jnp.diag(jnp.where(is_known, _RIDGE * jnp.diag(gram), 1))
-    weights = cho_solve((lax.linalg.cholesky(gram, symmetrize_input=False), True), places)
+    weights = solve_positive_definite(gram, places)
     similarities, distances = _kernel(new, known)
     predicted = exact_product(similarities, jnp.nan_to_num(weights))
     return predicted, jnp.where(is_known[None], distances, jnp.inf).min(1)

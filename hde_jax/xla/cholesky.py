@@ -1,0 +1,40 @@
+"""Solving with a positive definite matrix, without a call to LAPACK where that is small.
+
+Such a call takes longer than a small matrix's arithmetic, and keeps its loop from being one kernel.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hde_jax.xla.products import exact_product
+
+_LARGEST_BY_HAND = 16
+
+
+def solve_positive_definite(matrix: Array, vector: Array) -> Array:
+    """NaN if rounding has spoilt the matrix."""
+    if len(matrix) > _LARGEST_BY_HAND:
+        return _by_library(matrix, vector)
+    return lax.platform_dependent(matrix, vector, cpu=_by_elimination, default=_by_library)
+
+
+def _by_library(matrix: Array, vector: Array) -> Array:
+    from jax.scipy.linalg import cho_solve  # on demand, as it is slow to import
+
+    return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+
+
+def _by_elimination(matrix: Array, vector: Array) -> Array:
+    """For the Cholesky factor L, Gaussian elimination turns [L L' | I] into [L' | inverse of L]."""
+    size = len(matrix)
+    numbers = jnp.arange(size, dtype=jnp.int32)
+
+    def eliminate(table: Array, pivot: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(table, pivot, keepdims=False, allow_negative_indices=False)
+        row *= lax.rsqrt(row[pivot])
+        below = table - jnp.where(numbers > pivot, row[:size], 0)[:, None] * row[None]
+        return jnp.where((numbers == pivot)[:, None], row[None], below), None
+
+    table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    inverse = lax.scan(eliminate, table, numbers)[0][:, size:]
+    return exact_product(inverse.T, exact_product(inverse, vector))
