@@ -15,6 +15,13 @@ Accepts: TypeAlias = Callable[[PyTree], bool]  # whether the model runs on this 
 _EXACT_INTEGERS = 2**53
 
 
+def is_one_array(node: PyTree) -> bool:
+    """Whether this is a list of numbers, or of such lists of one length."""
+    if not is_numbers(node):
+        return False
+    return len({len(item) for item in node if isinstance(item, list | tuple)}) <= 1
+
+
 def read_x(name: str, xdata: PyTree) -> PyTree:
     """As in `curve_fit`, a lone array becomes real numbers, and containers keep their structure."""
 
@@ -28,7 +35,7 @@ def read_x(name: str, xdata: PyTree) -> PyTree:
             return array  # labels or indices
         return as_numbers(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree_util.tree_map_with_path(read, with_dicts(xdata), is_leaf=is_numbers)
+    return jax.tree_util.tree_map_with_path(read, with_dicts(xdata), is_leaf=is_one_array)
 
 
 def with_dicts(xdata: PyTree) -> PyTree:
@@ -37,7 +44,7 @@ def with_dicts(xdata: PyTree) -> PyTree:
     def convert(leaf: PyTree) -> PyTree:
         return {name: leaf[name] for name in leaf.columns} if hasattr(leaf, "columns") else leaf
 
-    return jax.tree.map(convert, xdata, is_leaf=is_numbers)
+    return jax.tree.map(convert, xdata, is_leaf=is_one_array)
 
 
 def as_numbers(name: str, given: PyTree) -> Array:

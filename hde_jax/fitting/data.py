@@ -9,8 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from hde_jax.fitting.columns import as_numbers, gaps_in, read_x, refuse, with_masks, without_rows
-from hde_jax.space.layout import array_module, is_numbers
+from hde_jax.fitting.columns import (
+    as_numbers,
+    gaps_in,
+    is_one_array,
+    read_x,
+    refuse,
+    with_masks,
+    without_rows,
+)
+from hde_jax.space.layout import array_module
 from hde_jax.trees import PyTree
 from hde_jax.xla.products import exact_product
 
@@ -71,7 +79,7 @@ def parts_like(ydata: PyTree, other: PyTree) -> list[PyTree] | None:
         other = type(ydata)(other)
     parts: list[PyTree] = []
     try:
-        jax.tree.map(lambda _, part: parts.append(part), ydata, other, is_leaf=is_numbers)
+        jax.tree.map(lambda _, part: parts.append(part), ydata, other, is_leaf=is_one_array)
     except (TypeError, ValueError):
         return None
     return parts
@@ -87,7 +95,7 @@ def flattened(values: PyTree) -> Array:
 def read_data(xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool) -> Data:
     if not is_joint(ydata):
         return _read_set("", xdata, ydata, sigma, omits_nan)
-    entries, structure = jax.tree.flatten_with_path(ydata, is_leaf=is_numbers)
+    entries, structure = jax.tree.flatten_with_path(ydata, is_leaf=is_one_array)
     if not entries:
         raise ValueError("ydata is empty. Pass at least one value.")
     is_shared = sigma is None or np.isscalar(sigma) or getattr(sigma, "ndim", None) == 0

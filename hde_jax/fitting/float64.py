@@ -12,6 +12,7 @@ from hde_jax import checks, versions
 from hde_jax.arguments.job import Job
 from hde_jax.arguments.precision import USE_FLOAT64
 from hde_jax.engine.programs.tiling import platform_of
+from hde_jax.fitting.columns import is_one_array
 from hde_jax.fitting.data import Data
 from hde_jax.objectives.objective import Objective
 from hde_jax.saving import checkpoint
@@ -74,7 +75,7 @@ def is_called_for(given: PyTree, data: Data, saved: str | PathLike[str] | None) 
         return checkpoint.FORMAT.read(path)[0].get("settings", {}).get("dtype") != "float32"
     if platform_of(None) == "tpu":
         return False
-    is_wide = any(map(_is_wide, jax.tree.leaves(given, is_leaf=is_numbers)))
+    is_wide = any(map(_is_wide, jax.tree.leaves(given, is_leaf=is_one_array)))
     return is_wide or not _squares_fit(_largest(data), np.dtype("float32"))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from hde_jax import versions
 from hde_jax.engine.steps.result import Result
 from hde_jax.fitting import columns, models
+from hde_jax.fitting.columns import is_one_array
 from hde_jax.fitting.data import Data, is_joint, parts_like, read_data
 from hde_jax.fitting.result import FitResult
 from hde_jax.objectives.external import External
@@ -133,7 +134,7 @@ def _data_sets(
     data: Data, xdata: PyTree, ydata: PyTree, has_sigma: bool, fitted: _FittedModel, x: Hashable
 ) -> list[_DataSet]:
     joint = is_joint(ydata)
-    entries = jax.tree.leaves_with_path(ydata, is_leaf=is_numbers) if joint else [((), ydata)]
+    entries = jax.tree.leaves_with_path(ydata, is_leaf=is_one_array) if joint else [((), ydata)]
     xs, given_xs = (
         (parts_like(ydata, each) if joint else None) or [each] * len(entries)
         for each in (data.x, xdata)

@@ -30,13 +30,14 @@ def test_a_robust_loss_whose_scale_is_far_below_the_noise_gives_no_error_bars():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:There are many minima")  # descents stall along the valley
 def test_an_interval_does_not_depend_on_where_x_begins():
     years = np.linspace(2000, 2020, 100)
     counts = np.random.default_rng(1).poisson(3 + 0.05 * (years - 2000))
     options = {"bounds": [(-1000, 1000), (-1, 1)], "loss": "poisson", "intervals": 0.95}
-    far, near = (fit(line, x, counts, **options).intervals for x in (years, years - 2010))
-    np.testing.assert_allclose(np.array(far)[:, 1], np.array(near)[:, 1], atol=1e-3)
+    far, near = (fit(line, x, counts, **options) for x in (years, years - 2010))
+    slopes = [np.array(result.intervals)[:, 1] for result in (far, near)]
+    np.testing.assert_allclose(*slopes, atol=1e-3)
+    assert far.status == hde.Status.CONVERGED  # the narrow valley is one minimum
 
 
 @pytest.mark.slow
@@ -72,3 +73,11 @@ def test_gaps_in_a_column_that_a_jitted_model_does_not_read_cost_no_rows(float32
     scaled = result.x
     scaled *= 1000
     np.testing.assert_allclose(result.x, TRUTH, atol=0.2)
+
+
+@pytest.mark.slow
+def test_plain_lists_of_different_lengths_are_a_joint_fit():
+    xs, ys = [[0, 1, 2, 3], [4, 5, 6]], [[1.1, 2.9, 5.2, 7.0], [8.8, 11.1, 13.0]]
+    result = hde.fit(lambda p, xs: [line(p, x) for x in xs], xs, ys, [(-9, 9)] * 2)
+    expected = np.polyfit(np.concatenate(xs), np.concatenate(ys), 1)[::-1]
+    np.testing.assert_allclose(result.x, expected, rtol=1e-6)

@@ -333,7 +333,7 @@ def test_the_fit_can_be_differentiated_but_its_error_bars_cannot():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["MGH10", "Thurber"])
-@pytest.mark.filterwarnings("ignore:There are many minima")  # descents stall along the valley
+@pytest.mark.filterwarnings("ignore:There are many minima")  # a run may find MGH10's only once
 def test_hard_nist_fits_have_their_certified_deviations(name):
     from experiments.fitting.nist import outcome
 

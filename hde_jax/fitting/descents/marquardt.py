@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from hde_jax.fitting.descents import constrained_step
 from hde_jax.fitting.descents.task import Expansion, LinearisedConstraints, Quadratic, Task
 from hde_jax.trees import choose
+from hde_jax.xla.cholesky import solve_positive_definite
 
 SLIGHT_DAMPING = 1e-6  # below which a step is practically that of Gauss and Newton
 _FIRST_DAMPING = 0.01
@@ -97,6 +97,18 @@ def has_converged(task: Task, state: MarquardtState) -> Array:
     return is_level | (state.failures > _MOST_FAILURES) | jnp.isinf(cost)
 
 
+def fall_in_sight(task: Task, state: MarquardtState) -> Array:
+    """The fall that a step promises without damping, unless the last step has failed.
+
+    Along a narrow valley, a damped step promises little however far the minimum is.
+    """
+    if state.constraints is not None:  # solving for a second step would double the work
+        return state.promised
+    damping = jnp.minimum(state.damping, SLIGHT_DAMPING)
+    undamped = _with_trial(task, task.space.continuous, state._replace(damping=damping)).promised
+    return jnp.where((state.failures == 0) & jnp.isfinite(undamped), undamped, state.promised)
+
+
 def feasible_cost(task: Task, state: MarquardtState) -> Array:
     """The cost at the point if that is feasible to within a tiny step, and otherwise infinity."""
     cost = state.quadratic.cost
@@ -127,11 +139,11 @@ def _with_trial(task: Task, movable: Array, state: MarquardtState) -> MarquardtS
     # Adding the cost keeps a parameter that has little effect from leaping across the box.
     unit = jnp.where(is_free, (state.scale + cost) ** -0.5, 0)
     identity = jnp.eye(space.dim, dtype=point.dtype)
-    factor = jnp.linalg.cholesky(unit[:, None] * normal * unit[None] + state.damping * identity)
-    step = -unit * cho_solve((factor, True), unit * gradient)
+    damped = unit[:, None] * normal * unit[None] + state.damping * identity
+    step = -unit * solve_positive_definite(damped, unit * gradient)
     relief: Array | int = 0
     if state.constraints is not None and state.penalties is not None:
-        inverse = unit[:, None] * cho_solve((factor, True), jnp.diag(unit))
+        inverse = unit[:, None] * solve_positive_definite(damped, jnp.diag(unit))
         step, penalties, relief = constrained_step.solve(
             task, point, state.constraints, state.penalties, step, inverse
         )

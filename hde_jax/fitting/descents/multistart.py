@@ -123,14 +123,15 @@ def tell(task: Task, descents: Descents, found: Expansion, evaluations: Array) -
     cost, best = jax.vmap(partial(marquardt.feasible_cost, task))(current), descents.best.value
     leads = (cost <= best + marquardt.resolution(best, task.signal)) | (descents.kinds == FIRST)
     # A descent that is behind only has to show where it is going.
-    slack = minima.coarse_tolerance(task) * cost
-    is_slow = jnp.isfinite(cost) & (current.promised <= slack)
-    is_behind_for_good = is_slow | (current.steps > 20 + 10 * task.space.dim)
+    fall = jax.vmap(partial(marquardt.fall_in_sight, task))(current)
+    is_slow = jnp.isfinite(cost) & (fall <= minima.coarse_tolerance(task) * cost)
+    is_catching_up = leads | (fall > (cost - best) / 2)
     ended = jax.vmap(partial(marquardt.has_converged, task))(current)
-    ended |= jnp.where(leads, current.steps > 300 * task.space.dim, is_behind_for_good)
+    most_steps = jnp.where(is_catching_up, 300 * task.space.dim, 20 + 10 * task.space.dim)
+    ended |= (is_slow & ~leads) | (current.steps > most_steps.astype(jnp.int32))
     ended &= left_to_screen == 0
 
-    limit = cost - jnp.where(is_slow, jnp.maximum(current.promised, 0), 0)
+    limit = cost - jnp.where(is_slow, jnp.maximum(fall, 0), 0)
     ends = Arrivals(current.point, jnp.where(ended, limit, jnp.inf), descents.redrawn)
     descents = descents._replace(
         current=current, left_to_screen=left_to_screen, turn=descents.turn + 1

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from hde_jax import versions
+from hde_jax.fitting.columns import is_one_array
 from hde_jax.fitting.inference.uncertainty import Doubt, Uncertainty
-from hde_jax.space.layout import Layout, array_module, is_numbers
+from hde_jax.space.layout import Layout, array_module
 from hde_jax.store.program import Program
 from hde_jax.tracing.computation import Traced, trace
 from hde_jax.trees import PyTree
@@ -98,7 +99,7 @@ def _arrays(returned: PyTree) -> PyTree:
         array = array_module(leaf).asarray(leaf)
         return array if array.dtype.kind in "fc" else array.astype(float)
 
-    return jax.tree.map(real_or_complex, returned, is_leaf=is_numbers)
+    return jax.tree.map(real_or_complex, returned, is_leaf=is_one_array)
 
 
 def _joined(returned: PyTree) -> Array:
