@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+import itertools
 import os
 import platform
 from collections.abc import Iterable, Sequence
@@ -46,5 +47,5 @@ def study_parser(description: str, solvers: Iterable[str]) -> argparse.ArgumentP
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print()
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

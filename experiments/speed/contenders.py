@@ -177,7 +177,7 @@ def with_hde_jax(dim, size, evaluations, runs, *, algorithm="HDE"):
         algorithm="auto" if algorithm == "auto" else getattr(hde, algorithm)(population_size=size),
         runs=None if runs == 1 else runs,
     )
-    solve(max_evals=size)
+    solve(max_evals=evaluations, target=1e30)  # compiles for this budget, and stops at once
 
     def job():
         result = solve(max_evals=evaluations)

@@ -77,23 +77,19 @@ def errors(options):
 
 
 def stacks(options):
-    """The main job under each of --pythons. The first is the base."""
+    """dHDE and the default under each of --pythons. The first is the base."""
     pythons = options.pythons or [sys.executable]
-    rounds = [
-        [contend(p, "speed", "hde-jax", 25, 250, 500_000, 30) for p in pythons] for _ in range(2)
-    ]
-    best = [min(reports, key=lambda r: r["warm"]) for reports in zip(*rounds, strict=True)]
     versions = "import sys, jax; print('Python %d.%d, JAX' % sys.version_info[:2], jax.__version__)"
-    rows = [
-        [
-            subprocess.check_output([python, "-c", versions], text=True).strip(),
-            f"{report['evaluations'] / report['warm'] / 1e6:.3g}",
-            f"{best[0]['warm'] / report['warm']:.2f}",
-            f"{report['cold']:.1f}",
-        ]
-        for python, report in zip(pythons, best, strict=True)
-    ]
-    print_table(["Versions", "Million a second", "Ratio", "Import to result, s"], rows)
+    rows = [[subprocess.check_output([p, "-c", versions], text=True).strip()] for p in pythons]
+    for name, evaluations in (("hde-jax", 500_000), ("hde-jax auto", 100_000)):
+        reports = [contend(p, "speed", name, 25, 250, evaluations, 30) for p in pythons]
+        for row, report in zip(rows, reports, strict=True):
+            rate, ratio = (
+                report["evaluations"] / report["warm"],
+                reports[0]["warm"] / report["warm"],
+            )
+            row += [f"{rate / 1e6:.3g}", f"{ratio:.2f}"]
+    print_table(["Versions", "dHDE, million a second", "Ratio", "The default", "Ratio"], rows)
 
 
 def default(options):

@@ -1,6 +1,7 @@
 """How busy real workers are: threads that sleep for log-normal times, on Rosenbrock at D=6.
 
-The share runs from the start of the first call to the end of the last.
+The share runs from the start of the first call to the end of the last. Even with no search at all,
+workers are idle while the last calls end, which the last column shows.
 
     python -m experiments.workers.occupancy [--workers 8 32] [--median 0.05] [--calls 60]
 """
@@ -15,8 +16,10 @@ from scipy.optimize import rosen
 import hde_jax as hde
 from experiments.common import machine, print_table
 
+MODES = "In batches", "Asynchronous", "No search"
 
-def busy_share(workers, median, calls, asynchronous):
+
+def busy_share(workers, median, calls, mode):
     rng, spans = np.random.default_rng(0), []
 
     def simulate(x):
@@ -26,8 +29,11 @@ def busy_share(workers, median, calls, asynchronous):
         return rosen(x)
 
     with ThreadPoolExecutor(workers) as pool:
-        objective = hde.External(simulate, workers=pool, asynchronous=asynchronous)
-        hde.minimize(objective, [(-5, 5)] * 6, max_evals=calls * workers, dtype="float64")
+        if mode == "No search":
+            list(pool.map(simulate, np.zeros((calls * workers, 6))))
+        else:
+            objective = hde.External(simulate, workers=pool, asynchronous=mode == "Asynchronous")
+            hde.minimize(objective, [(-5, 5)] * 6, max_evals=calls * workers, dtype="float64")
     starts, ends = np.transpose(spans)
     return (ends - starts).sum() / (workers * (ends.max() - starts.min()))
 
@@ -40,11 +46,11 @@ def main():
     options = parser.parse_args()
 
     def row(workers):
-        shares = (busy_share(workers, options.median, options.calls, on) for on in (False, True))
+        shares = (busy_share(workers, options.median, options.calls, mode) for mode in MODES)
         return workers, *(f"{share:.0%}" for share in shares)
 
     print(machine("jax"))
-    print_table(["Workers", "In batches", "Asynchronous"], map(row, options.workers))
+    print_table(["Workers", *MODES], map(row, options.workers))
 
 
 if __name__ == "__main__":
