@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
+from jax.stages import Lowered
 
 from hde_jax import versions
 from hde_jax.machine import core_count, default_device
@@ -66,7 +67,8 @@ class Program(Generic[Output]):
         what: The words for it in the line that a user sees during a long wait.
         fn: A function at the top level of one of this library's modules.
         fixed: Hashable first arguments, which are compiled in.
-        compiler_options: XLA's options.
+        compiler_options: XLA's options. One that depends on the program is a function like `fn`,
+            which gets the lowered program.
         jit_options: Those of `jax.jit`, which count the arguments after the fixed ones.
     """
 
@@ -75,7 +77,7 @@ class Program(Generic[Output]):
         what: str,
         fn: Callable[..., Output],
         *fixed: Hashable,
-        compiler_options: Mapping[str, bool | int | str] | None = None,
+        compiler_options: Mapping[str, bool | int | str | Callable[[Lowered], int]] | None = None,
         **jit_options: Any,
     ) -> None:
         self._what, self._fn = what, functools.partial(fn, *fixed)
@@ -126,8 +128,12 @@ class Program(Generic[Output]):
     def _compile(self, name: str | None, arguments: tuple[PyTree, ...]) -> Executable[Output]:
         lowered = jax.jit(self._fn, **self._jit_options).lower(*arguments)
         shapes = _plain_shapes(lowered.out_info)
+        options = {
+            option: value(lowered) if callable(value) else value
+            for option, value in self._compiler_options.items()
+        }
         compiled: Future[Callable[..., Output]]
-        compiled = _in_background(lambda: lowered.compile(self._compiler_options))
+        compiled = _in_background(lambda: lowered.compile(options))
         if name and not _may_be_from_jax_cache():
             _in_background(lambda: _save(name, shapes, compiled.result()), _writer)
         return Executable(self._what, shapes, compiled)

@@ -1,13 +1,16 @@
 """How hard the CPU's compiler tries. Other platforms get XLA's own settings."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+from jax.stages import Lowered
 
 from hde_jax import versions
 from hde_jax.machine import default_device
+from hde_jax.xla.arctangent import widest_safe_vector
 
-CompilerOptions: TypeAlias = dict[str, bool | int | str]
+CompilerOptions: TypeAlias = dict[str, bool | int | str | Callable[[Lowered], int]]
 
 _LEVEL = "xla_backend_optimization_level"
 _SMALL = 2048  # numbers in a batch, up to which unoptimised code takes less time than its call
@@ -30,7 +33,7 @@ def for_loops(platform: str, is_long: bool = False, is_threaded: bool = False) -
     """
     if platform != "cpu":
         return {}
-    options: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
+    options: CompilerOptions = {"xla_cpu_prefer_vector_width": widest_safe_vector}
     if is_threaded:  # every core has runs of its own, so splitting kernels only costs
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return options | (_level_one() if is_long and versions.HAS_SINGLE_KERNEL_LOOPS else {})
