@@ -75,7 +75,8 @@ class Study:
     @property
     def mean_errors(self) -> np.ndarray:
         """[problem, algorithm], after the floor: what the ranks are taken from."""
-        return statistics.tied(self._tied.mean(axis=2), self.floor)
+        # The floor is for runs. A mean below it still holds runs that failed, so it is not 0.
+        return statistics.tied(self._tied.mean(axis=2), 0.0)
 
     @property
     def average_ranks(self) -> dict[str, float]:
@@ -258,7 +259,7 @@ class Study:
 
     @property
     def _conditions(self) -> str:
-        return f"over {self.errors.shape[2]} runs (errors up to {self.floor:g} count as 0)"
+        return f"over {self.errors.shape[2]} runs (runs that end within {self.floor:g} count as 0)"
 
     def __repr__(self) -> str:
         return f"{self.means()}\n{self.ranks()}"

@@ -50,6 +50,15 @@ def test_statistics_match_scipy():
     )
 
 
+def test_all_tables_apply_the_floor_to_runs_and_not_to_their_mean():
+    study = study_of([[[9e-9, 1.1e-8, 1.2e-8, 1.2e-8, 1.23e-8], [9e-9] * 5]], "ab")
+    for table in (study, study.means(), study.summary(), study.marks()):
+        assert "| 9.46e-09 " in str(table)
+        assert "runs that end within 1e-08 count as 0" in str(table)
+    assert study.means().bold == study.marks().bold == {(0, 2)}
+    assert study.average_ranks == {"b": 1, "a": 2}
+
+
 def test_holm_correction():
     assert statistics.holm(np.array([0.04, 0.01, 0.03, 0.005])) == pytest.approx(
         [0.06, 0.03, 0.06, 0.02]
