@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 
 from hde_jax import versions
@@ -12,7 +13,8 @@ from hde_jax.cli.parser import parse
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     try:
-        with versions.enable_x64(True):
+        with versions.enable_x64(True), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             options.command(options)
     except KeyboardInterrupt:
         print("hde-jax: interrupted", file=sys.stderr)
@@ -28,3 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"hde-jax: error: {error}", file=sys.stderr)
         return 2
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Python would add the line that started the command, which tells a user nothing."""
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,15 +1,17 @@
+import argparse
 import json
 import os
 import re
 import subprocess
 import sys
+import warnings
 
 import jax
 import pytest
 from helpers import ROOT
 
 import hde_jax as hde
-from hde_jax import cli
+from hde_jax import checks, cli
 
 MODEL = """
 import hde_jax as hde
@@ -151,6 +153,16 @@ def test_a_failed_search_fails_the_command_and_saves_valid_json(command, tmp_pat
     assert code == 2
     assert "NaN or infinite at every point" in output
     assert json.loads((tmp_path / "run.json").read_text())["best"]["fun"] is None
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_plain_line(monkeypatch, capsys):
+    options = argparse.Namespace(command=lambda _: checks.warn("Mind the gap.", UserWarning))
+    monkeypatch.setattr(cli, "parse", lambda _: options)
+    before = warnings.showwarning
+    assert cli.main([]) == 0
+    assert capsys.readouterr() == ("", "warning: Mind the gap.\n")
+    assert warnings.showwarning is before
 
 
 def test_compare_saves_a_study(command, tmp_path):
