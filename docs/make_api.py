@@ -13,6 +13,7 @@ SECTIONS = {
     "Optimising": "minimize maximize Result Status History Snapshot",
     "Bounds and objectives": "Box Log Integer Choice External Noisy",
     "Fitting": "fit",
+    "Several objectives": "pareto Front",
     "Algorithms": "AdaptiveHDE HDE DE Parents JDE NSDE DEGL ODE MDE JADE LSHADE JSO",
     "Writing an algorithm": " ".join(
         ["Algorithm", *(f"algorithms.{name}" for name in hde.algorithms.__all__)]
@@ -24,7 +25,7 @@ SECTIONS = {
     "Plots": " ".join(f"plot.{name}" for name in hde.plot.__all__),
 }
 RETURNED_ONLY = {
-    *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table"),
+    *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table", "Front"),
     *("algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
 }
 INTRODUCTION = """\

@@ -19,6 +19,7 @@ from hde_jax.algorithms.ode import ODE
 from hde_jax.algorithms.strategies import Parents
 from hde_jax.ask_tell import State, ask, init, tell
 from hde_jax.driver.monitor import Snapshot
+from hde_jax.engine.steps.front import Front
 from hde_jax.engine.steps.history import History
 from hde_jax.engine.steps.result import Result, Status
 from hde_jax.objectives.external import External
@@ -26,6 +27,7 @@ from hde_jax.optimize import maximize, minimize
 from hde_jax.space.bounds import Box
 from hde_jax.space.parameters import Choice, Integer, Log
 from hde_jax.tracing.functions import Noisy
+from hde_jax.trade_offs import pareto
 
 if TYPE_CHECKING:
     from hde_jax import plot, problems
@@ -54,6 +56,7 @@ __all__ = [
     "Box",
     "Choice",
     "External",
+    "Front",
     "History",
     "Integer",
     "Log",
@@ -74,6 +77,7 @@ __all__ = [
     "init",
     "maximize",
     "minimize",
+    "pareto",
     "plot",
     "problems",
     "tell",

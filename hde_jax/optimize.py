@@ -188,7 +188,7 @@ def solve(job: Job, monitor: Monitor, is_final: bool = True) -> Result:
             error.add_note(_SOLVER_HINT)
         raise
     with versions.enable_x64(job.setup.space.dtype == "float64"):
-        if is_final:  # a fit's search is not
+        if is_final:  # a fit's search is not, and a front has a check of its own
             warn_if_rounding_hid_the_minimum(job, results)
     return results
 
@@ -199,7 +199,7 @@ def solve_traced(job: Job, monitor: Monitor) -> Result:
         feature = monitor.in_use[0] if monitor.in_use else "External"
         raise TypeError(
             f"{feature} needs Python during the run, so it cannot be used inside jax.jit, jax.vmap "
-            "or jax.grad. Call minimize outside them (runs= batches seeds), or leave it out."
+            "or jax.grad. Make the call outside them (runs= batches seeds), or leave it out."
         )
     tiling = make_tiling(job.setup, job.run_count, job.objective, job.mesh)
     given = job.setup.anonymous(), job.objective_for_long_loop(), job.seed, job.x0

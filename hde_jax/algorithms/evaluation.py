@@ -14,7 +14,10 @@ class Limits(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The objective and constraints at n points. Any entry may be NaN."""
+    """The objective and constraints at n points. Any entry may be NaN.
+
+    With several objectives, `values` and `gradients` have an axis for them after the first.
+    """
 
     values: Array  # [n]
     violations: Array | None = None  # [n], with constraints

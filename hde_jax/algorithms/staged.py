@@ -81,6 +81,10 @@ class Schedule(Generic[Memory]):
         """What the run reports in place of its luckiest draw."""
         return None
 
+    def members(self, state: SearchState[Memory]) -> tuple[Array, Array]:
+        """The points and values that a result keeps besides the best one."""
+        return state.population, state.fitness.value
+
 
 class StagedAlgorithm(Schedule[Memory], Algorithm[Memory]):
     """An algorithm that is its own schedule, as its batches are not one trial for each member.

@@ -24,6 +24,7 @@ class Traits(NamedTuple):
     is_constrained: bool = False
     has_integers: bool = False
     constraint_count: int = 0  # the values in `Turn.limits`
+    objective_count: int = 1
 
 
 class Turn(NamedTuple):

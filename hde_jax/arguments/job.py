@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -35,6 +36,7 @@ class Job:
     runs: int | None
     mesh: Mesh | None  # the devices that share the runs
     suspects: tuple[SuspectTrace, ...] = ()  # to be compared with their functions at the result
+    opening: tuple[np.ndarray, ...] = ()  # values of the first run's first points, if paid for
 
     @property
     def failures(self) -> FailureLog:

@@ -147,6 +147,7 @@ def _build_job(
     runs: object = None,
     batch_size: object = None,
     devices: object = None,
+    is_several: bool = False,  # whether `fun` stands for several objectives
     **settings: Any,
 ) -> Job:
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
@@ -154,7 +155,7 @@ def _build_job(
     batch_size = None if batch_size is None else checks.whole_number("batch_size", batch_size)
     mesh, seed = None if devices is None else make_mesh(devices), seed_words(seed)
     space = space_of(given)
-    function = UserFunction("objective", fun, args, space)
+    function = UserFunction("objective", fun, args, space, is_several)
     traced, suspects = (None, ()) if isinstance(fun, External) else checked_trace(function)
     setup, made, x0 = _build_setup(
         given,
@@ -164,6 +165,8 @@ def _build_job(
         in_python=in_python,
         **settings,
     )
+    count = traced.size if traced is not None else None if is_several else 1
+    setup = dataclasses.replace(setup, objective_count=count or 2)  # for now, if it is unknown
     _check_asynchronous(fun, made.given, runs)
     if traced is not None and space.dtype == np.float32:
         warn_of_coarse_data(traced.data)
@@ -173,7 +176,7 @@ def _build_job(
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
         inner: Any = fun if traced is None else Objective(traced, (), space.layout, batch_size)
-        objective = HostObjective(inner, args, made.given, space.layout, batch_size)
+        objective = HostObjective(inner, args, made.given, space.layout, batch_size, count)
     else:
         objective = Objective(traced, made.ready, space.layout, batch_size)
         setup, objective = _with_gradients(setup, objective)

@@ -42,7 +42,8 @@ class HostExecutor(Executor):
         wait_for(stepper.prepare(sources if is_timed else stepper.likely_sources()))
         self._deadline = math.inf
         self._position = stepper.asked(stepper.resumed(saved.runs) if saved else started())
-        self._known = Evaluations([] if saved is None else saved.pending.tolist())  # of that batch
+        opening = job.opening if indices[0] == 0 else ()
+        self._known = Evaluations(saved.pending.tolist() if saved else [*opening])  # of that batch
 
     @property
     def pending(self) -> np.ndarray:

@@ -25,6 +25,7 @@ from hde_jax.driver.supervisor import Supervisor
 from hde_jax.driver.unfinished import attach_result, joined, stopped, unstarted
 from hde_jax.engine.programs.route import is_worth_stepping
 from hde_jax.engine.programs.tiling import platform_of
+from hde_jax.engine.steps.front import Front
 from hde_jax.engine.steps.result import Result, Status
 from hde_jax.external.host_objective import HostObjective
 from hde_jax.saving.checkpoint import Checkpoint, Saved
@@ -45,7 +46,7 @@ def run_job(job: Job, monitor: Monitor) -> Result:
     with job.failures.reporting(), versions.enable_x64(job.setup.space.dtype == np.float64):
         result = call.run()
         for trace in job.suspects:
-            trace.warn_if_wrong_at(np.asarray(result._point))
+            trace.warn_if_wrong_at(_returned_points(job, result))
     if call.stop == Status.INTERRUPTED:
         checks.warn("Interrupted: returning the best points so far.")
     elif call.stop == Status.TIME_LIMIT and job.is_asynchronous and not result.nfev.any():
@@ -58,6 +59,14 @@ def run_job(job: Job, monitor: Monitor) -> Result:
     return result
 
 
+def _returned_points(job: Job, result: Result) -> np.ndarray:
+    """Each run's best point, or else points from all along the first run's front."""
+    if job.setup.objective_count == 1:
+        return np.asarray(result._point)
+    front = np.asarray(result._population)[0, : Front(result).count[0]]
+    return front[np.linspace(0, len(front) - 1, min(len(front), 8), dtype=int)]
+
+
 class _Call:
     def __init__(self, job: Job, monitor: Monitor) -> None:
         self.stop = Status.RUNNING
@@ -65,7 +74,8 @@ class _Call:
         self._results: list[Result] = []
         self._seconds_left = math.inf if monitor.max_time is None else monitor.max_time
         is_rounded = isinstance(job.objective, HostObjective) and job.setup.space.dtype != "float64"
-        self._rounding = RoundingWatch(job.setup.sign) if is_rounded else None
+        is_watched = is_rounded and job.setup.objective_count == 1  # a front is checked at the end
+        self._rounding = RoundingWatch(job.setup.sign) if is_watched else None
 
     def run(self) -> Result:
         monitor, checkpoint = self._monitor, None
@@ -161,8 +171,11 @@ def _progress_bar(job: Job, monitor: Monitor) -> Iterator[Callable[[list[Result]
 
         def show(results: list[Result]) -> None:
             spent = (np.where(r.status == Status.RUNNING, r.nfev, budget).sum() for r in results)
-            best = sign * min(np.min(sign * result.fun) for result in results)
-            bar.set_postfix_str(f"best {best:.6g}", refresh=False)
+            if job.setup.objective_count > 1:
+                text = f"{max(np.max(Front(result).count) for result in results)} on the front"
+            else:
+                text = f"best {sign * min(np.min(sign * result.fun) for result in results):.6g}"
+            bar.set_postfix_str(text, refresh=False)
             bar.update(int(sum(spent)) - bar.n)
 
         yield show

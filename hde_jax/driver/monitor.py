@@ -5,6 +5,7 @@ import functools
 import numbers
 from collections.abc import Callable
 from os import PathLike
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from hde_jax import checks, versions
 from hde_jax.arguments.job import Job
 from hde_jax.driver.executor import Executor
+from hde_jax.engine.steps.front import Front
 from hde_jax.engine.steps.result import Result
 from hde_jax.trees import PyTree
 
@@ -39,7 +41,9 @@ class Snapshot:
     population_fun: np.ndarray
 
 
-def snapshot(job: Job, executor: Executor, result: Result) -> Snapshot:
+def snapshot(job: Job, executor: Executor, result: Result) -> Snapshot | Front:
+    if job.setup.objective_count > 1:
+        return Front.of(result, job.runs)
     space = job.setup.space
     population, values, size = executor.state(
         lambda run: (run.search.population, run.search.fitness.value, run.search.size)
@@ -59,7 +63,7 @@ def snapshot_of(result: Result, population: np.ndarray, values: np.ndarray) -> S
 
 @dataclasses.dataclass(frozen=True)
 class Monitor:
-    callback: Callable[[Snapshot], object] | None = None
+    callback: Callable[[Any], object] | None = None  # of a `Snapshot` or a `Front`
     callback_every: int | None = None
     progress: bool = False
     max_time: float | None = None
@@ -89,13 +93,13 @@ class Monitor:
         if (callback := self.callback) is None:
             return self
 
-        def call(seen: Snapshot) -> object:
+        def call(seen: object) -> object:
             with versions.enable_x64(x64):
                 return callback(seen)
 
         return dataclasses.replace(self, callback=call)
 
-    def asks_to_stop(self, seen: Snapshot) -> bool:
+    def asks_to_stop(self, seen: object) -> bool:
         assert self.callback is not None
         try:
             verdict = self.callback(seen)

@@ -13,7 +13,7 @@ import numpy as np
 from hde_jax import checks
 from hde_jax.arguments.job import Job
 from hde_jax.driver.executor import Advancing
-from hde_jax.driver.monitor import Monitor, Snapshot
+from hde_jax.driver.monitor import Monitor
 from hde_jax.engine.steps.result import Result, Status
 from hde_jax.external.host_objective import HostObjective
 
@@ -34,7 +34,7 @@ class Supervisor:
         job: Job,
         monitor: Monitor,
         executor: Advancing,
-        snapshot: Callable[[Result], Snapshot],
+        snapshot: Callable[[Result], object],
         save: Callable[[], None] | None,
         seconds: float,
     ) -> None:

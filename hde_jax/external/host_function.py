@@ -13,14 +13,17 @@ from hde_jax.external.failures import Failure, FailureLog
 from hde_jax.external.occupancy import Occupancy
 from hde_jax.objectives.external import External
 from hde_jax.space.layout import Layout
-from hde_jax.tracing.functions import real_values
+from hde_jax.tracing.functions import real_values, several_values
 from hde_jax.trees import PyTree
 
 _PLAIN_NUMBERS = frozenset({float, np.float64, np.float32})
 
 
 class HostFunction:
-    """Calls an objective, which gives a float per point, or a constraint, which gives a vector."""
+    """Calls an objective, which gives a float per point, or a constraint, which gives a vector.
+
+    With `is_several`, the objective gives a vector too. A point that has failed has a lone NaN.
+    """
 
     def __init__(
         self,
@@ -30,8 +33,10 @@ class HostFunction:
         layout: Layout,
         batch_size: int | None,
         failures: FailureLog | None = None,
+        is_several: bool = False,
     ) -> None:
         self._role, self._external, self._batch_size = role, external, batch_size
+        self._is_several = is_several
         # Always a copy, because users' functions may write to x or keep it.
         self._user_input: Callable[[np.ndarray], PyTree] = (
             np.ndarray.copy if layout.is_vector else lambda x: layout.unflatten(x.copy())
@@ -44,7 +49,7 @@ class HostFunction:
         self._parallel = external.parallel if external.batched else 1
         self._cache: dict[bytes, float | np.ndarray] = {}
         self._failures = failures or FailureLog()
-        is_simple = not (external.cache or external.on_error == "skip")
+        is_simple = not (external.cache or external.on_error == "skip" or is_several)
         is_plain = is_simple and role == "objective" and workers.is_in_process(external)
         self._is_plain_by_point = is_plain and not external.batched
         self._is_plain_batch = is_plain and external.batched and batch_size is None
@@ -113,6 +118,8 @@ class HostFunction:
         return [points] if count == 1 else np.array_split(points, min(count, len(points)))
 
     def _rows(self, returned: Any, count: int) -> list[float] | list[np.ndarray]:
+        if self._is_several:
+            return self._rows_of_several(returned, count)
         is_objective = self._role == "objective"
         is_vector = type(returned) is np.ndarray and returned.shape == (count,)
         if is_objective and is_vector and returned.dtype.type in _PLAIN_NUMBERS:
@@ -126,6 +133,21 @@ class HostFunction:
         values = values.astype(float)
         return values.tolist() if is_objective else list(values.reshape(count, -1))
 
+    def _rows_of_several(self, returned: Any, count: int) -> list[Any]:
+        if not self._external.batched:
+            returned = [returned]
+        elif not hasattr(returned, "__len__") or len(returned) != count:
+            raise ValueError(
+                f"The batched objective returned {returned!r:.200} for {count} points. It must "
+                "return one row per point, as np.column_stack([f1, f2]) does."
+            )
+        elif hasattr(returned, "to_numpy"):
+            returned = returned.to_numpy()
+        return [
+            math.nan if _is_lone_failure(row) else several_values(row, np).astype(float)
+            for row in returned
+        ]
+
     def _handle_failure(
         self, failure: Failure, piece: np.ndarray, into: list[float | np.ndarray]
     ) -> None:
@@ -138,3 +160,7 @@ class HostFunction:
             return
         self._failures.add(self._role, self._user_input(piece.reshape(-1)), failure.description)
         into.append(math.nan)
+
+
+def _is_lone_failure(returned: object) -> bool:
+    return isinstance(returned, float | np.floating) and not math.isfinite(returned)

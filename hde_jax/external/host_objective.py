@@ -24,18 +24,19 @@ from hde_jax.space.layout import Layout
 class Evaluations:
     """The results of a batch so far. Values arrive in order, and survive an interruption."""
 
-    values: list[float]
+    values: list[Any]  # floats, or vectors of several objectives
     violations: np.ndarray | None = None  # [n]
     constraint_values: np.ndarray | None = None  # [n, m]
 
     def write(self, table: np.ndarray, rows: tuple[np.ndarray | slice | int, ...]) -> None:
         """Puts each known point's value, violation and constraint values into a row of `table`."""
-        table[*rows, 0] = self.values
+        objectives = np.array(self.values, float, ndmin=1).reshape(len(self.values), -1)
+        done, count = objectives.shape
+        table[*rows, :count] = objectives
         if self.violations is not None and self.constraint_values is not None:
-            table[*rows, 1] = self.violations[: len(self.values)]
-            if table.shape[-1] > 2:
-                values = self.constraint_values[: len(self.values)]
-                table[*rows, 2:] = with_width(values, table.shape[-1] - 2)
+            table[*rows, count] = self.violations[:done]
+            if rest := table.shape[-1] - count - 1:
+                table[*rows, count + 1 :] = with_width(self.constraint_values[:done], rest)
 
     def clear(self) -> None:
         self.values, self.violations, self.constraint_values = [], None, None
@@ -53,6 +54,7 @@ class HostObjective:
     constraints: tuple[Constraint, ...]
     layout: Layout
     batch_size: int | None
+    objective_count: int | None = 1  # None for several, until a call has shown how many
     callers_x64: bool = dataclasses.field(default_factory=lambda: jax.config.jax_enable_x64)
     record: BatchRecord = dataclasses.field(default_factory=BatchRecord)  # shared by its copies
     failures: FailureLog = dataclasses.field(default_factory=FailureLog)  # shared by its copies
@@ -62,7 +64,8 @@ class HostObjective:
         self._constraints = HostConstraints(self.constraints, *shared)
         self._objective = None
         if isinstance(self.fun, External):
-            self._objective = HostFunction("objective", self.fun, self.args, *shared)
+            is_several = self.objective_count != 1
+            self._objective = HostFunction("objective", self.fun, self.args, *shared, is_several)
 
     @property
     def needs_keys(self) -> bool:
@@ -115,18 +118,34 @@ class HostObjective:
         return known.values[0], None if known.violations is None else known.violations[0]
 
     def add_values(
-        self, points: np.ndarray, keys: np.ndarray | None, values: list[float], deadline: float
+        self, points: np.ndarray, keys: np.ndarray | None, values: list[Any], deadline: float
     ) -> None:
         if self._objective is not None:
-            self._objective.call(points, values, deadline)
+            done = len(values)
+            try:
+                self._objective.call(points, values, deadline)
+            finally:
+                if self.objective_count not in (1, None):
+                    rows, values[done:] = values[done:], []
+                    values.extend(map(self.full_row, rows))
             return
         assert isinstance(self.fun, Objective)
         assert keys is not None
         with versions.enable_x64(points.dtype == np.float64):
             for point, key in zip(points, keys, strict=True):
-                values.append(float(self.fun.at(point.copy(), key.copy())[0]))
+                values.append(self.fun.at(point.copy(), key.copy())[0].tolist())
                 if time.perf_counter() > deadline:
                     return
+
+    def full_row(self, values: float | np.ndarray) -> np.ndarray:
+        """One point's values of several objectives, where a lone NaN stands for them all."""
+        assert self.objective_count is not None
+        if np.ndim(values) and np.size(values) != self.objective_count:
+            raise ValueError(
+                f"The objective returned {self.objective_count} values at one point and "
+                f"{np.size(values)} at another. It must return the same number everywhere."
+            )
+        return np.full(self.objective_count, values)
 
     def add_constraints(self, points: np.ndarray, known: Evaluations) -> None:
         known.violations, known.constraint_values = self._constraints.evaluate(points)

@@ -2,6 +2,16 @@
 
 from hde_jax.plot.curves import convergence, ecdf, scheme_shares
 from hde_jax.plot.fits import fit
+from hde_jax.plot.fronts import front
 from hde_jax.plot.outcomes import critical_difference, errors, ranks
 
-__all__ = ["convergence", "critical_difference", "ecdf", "errors", "fit", "ranks", "scheme_shares"]
+__all__ = [
+    "convergence",
+    "critical_difference",
+    "ecdf",
+    "errors",
+    "fit",
+    "front",
+    "ranks",
+    "scheme_shares",
+]

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hde_jax import checks
-from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE, ChosenWidth
+from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE
+from hde_jax.algorithms.fronts.front_search import FrontSearch
 from hde_jax.algorithms.users_code import mutation_functions, users_classes
+from hde_jax.algorithms.width import ChosenWidth
 from hde_jax.arguments.job import Job
 from hde_jax.engine.programs import batched
 from hde_jax.engine.steps import polishing
@@ -235,7 +237,7 @@ def _limits(setup: Setup) -> dict[str, str]:
 
 def _with_saved_width(job: Job, header: dict[str, Any]) -> Job:
     algorithm, saved = job.setup.algorithm, header.get("settings", {}).get("algorithm", {})
-    if not isinstance(algorithm, AdaptiveHDE) or type(algorithm.width) is int:
+    if not isinstance(algorithm, AdaptiveHDE | FrontSearch) or type(algorithm.width) is int:
         return job
     width = None if saved.get("width") is None else ChosenWidth(saved["width"])
     setup = dataclasses.replace(job.setup, algorithm=dataclasses.replace(algorithm, width=width))

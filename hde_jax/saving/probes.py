@@ -24,8 +24,9 @@ _NOISY_DEVIATIONS = 4
 class Probes(NamedTuple):
     """Points, and the problem's values at them.
 
-    The columns of `values` are the objective, the violation, then each constraint's values. An
-    entry is inf where the function was not finite or failed, and NaN where it is not known.
+    The columns of `values` are the objective, the violation, each constraint's values, then any
+    further objectives. An entry is inf where the function was not finite or failed, and NaN where
+    it is not known.
     """
 
     points: np.ndarray  # [n, D], decoded
@@ -193,7 +194,11 @@ def _table(
     values: Sequence[float], violations: np.ndarray | None, constraint_values: np.ndarray | None
 ) -> np.ndarray:
     known = [part[: len(values)] for part in (violations, constraint_values) if part is not None]
-    table = np.column_stack([np.array(values, float), *known])
+    objectives = np.array(values, float)
+    if objectives.ndim > 1:
+        known = [*(known or [np.zeros(len(values))]), objectives[:, 1:]]
+        objectives = objectives[:, 0]
+    table = np.column_stack([objectives, *known])
     return np.where(np.isfinite(table), table, np.inf)
 
 

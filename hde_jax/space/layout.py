@@ -78,6 +78,17 @@ def _has_unsorted_keys(node: object) -> bool:
     return isinstance(node, list | tuple) and any(map(_has_unsorted_keys, node))
 
 
+def _column_name(path: Sequence[Any]) -> str:
+    """Such as `beam.width` or `x[2]`."""
+    parts = [
+        f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr((key,), simple=True)}"
+        for key in path
+        if key != jax.tree_util.GetAttrKey("fields")
+    ]
+    name = "".join(parts)
+    return name[1:] if name.startswith(".") else f"x{name}"
+
+
 def real_array(name: str, value: object) -> Any:
     xp = array_module(value)
     try:
@@ -224,6 +235,22 @@ class Layout:
             leaves.append(coordinates if kind is None else kind.value(coordinates))
         tree = self.structure.unflatten(leaves)
         return tree if self.choices else without_records(tree)  # options must not be copied
+
+    def columns(self, points: np.ndarray) -> Iterator[tuple[str, Sequence[object]]]:
+        """Yields a name and a column of a table for each parameter of decoded points [n, D]."""
+        entries = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.paths))))
+        for path, span, shape, kind in zip(
+            entries, self.spans(), self.shapes, self.kinds, strict=True
+        ):
+            if isinstance(kind, Constant):
+                continue
+            name = _column_name(path[0])
+            values: Any = points[:, span] if kind is None else kind.value(points[:, span])
+            if isinstance(kind, Options):
+                yield name, list(values)
+                continue
+            for index, column in zip(np.ndindex(shape), values.T, strict=True):
+                yield name + (str(list(index)) if index else ""), column
 
     def _leaves(self, name: str, tree: PyTree) -> list[object]:
         try:

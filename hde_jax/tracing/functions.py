@@ -14,6 +14,7 @@ from hde_jax.tracing.caught import record_exceptions
 from hde_jax.trees import PyTree
 
 SWALLOWS = "its own `except` catches the {} that tracing raises"
+_PARETO_HINT = " To trade several objectives against each other, use hde_jax.pareto."
 
 
 @jax.tree_util.register_dataclass
@@ -165,10 +166,31 @@ def real_values(role: str, returned: Any, xp: ModuleType, size: int | None = 1) 
             array = None
     if array is not None and array.dtype.kind in "biufV" and size in (None, array.size):
         return array.reshape(-1)
-    if hasattr(returned, "shape"):
-        shown = f"an array of shape {returned.shape} and dtype {getattr(returned, 'dtype', '?')}"
-    else:
-        shown = f"{returned!r:.200} (a {type(returned).__name__})"
     wanted = {1: "one real number", None: "real numbers"}.get(size, f"{size} real numbers")
     error = ValueError if array is not None and array.dtype.kind in "biuf" else TypeError
-    raise error(f"The {role} returned {shown}. It must return {wanted}.")
+    is_several = (
+        np.size(array) > 1 if array is not None else isinstance(returned, tuple | list | dict)
+    )
+    hint = _PARETO_HINT * (role == "objective" and size == 1 and is_several)
+    raise error(f"The {role} returned {_described(returned)}. It must return {wanted}.{hint}")
+
+
+def several_values(returned: Any, xp: ModuleType) -> Any:
+    """Checks what a function of several objectives returned for one point, as a vector."""
+    is_sequence = isinstance(returned, tuple | list)
+    is_vector = not is_sequence and not isinstance(returned, dict) and np.ndim(returned) == 1
+    if not (is_sequence or is_vector) or len(returned) < 2:
+        raise ValueError(
+            f"The objective returned {_described(returned)}. pareto needs a tuple, list or "
+            "vector of two or more numbers. For one objective, use hde_jax.minimize."
+        )
+    if not is_sequence:
+        return real_values("objective", returned, xp, size=None)
+    roles = (f"objective at index {index}" for index in range(len(returned)))
+    return xp.concatenate([real_values(*pair, xp) for pair in zip(roles, returned, strict=True)])
+
+
+def _described(returned: Any) -> str:
+    if hasattr(returned, "shape"):
+        return f"an array of shape {returned.shape} and dtype {getattr(returned, 'dtype', '?')}"
+    return f"{returned!r:.200} (a {type(returned).__name__})"

@@ -15,7 +15,7 @@ from hde_jax.operators.randomness import as_key
 from hde_jax.space.search_space import Space
 from hde_jax.tracing import traced_arguments
 from hde_jax.tracing.computation import Traced, trace
-from hde_jax.tracing.functions import Noisy, real_values
+from hde_jax.tracing.functions import Noisy, real_values, several_values
 from hde_jax.trees import AnyArray
 
 
@@ -28,13 +28,15 @@ def point_and_key(dim: int, dtype: DTypeLike) -> tuple[jax.ShapeDtypeStruct, jax
 class UserFunction:
     """A function of a flat, decoded point.
 
-    An objective also takes a key, and returns a scalar. In any other role it returns a vector.
+    An objective also takes a key, and returns a scalar unless it stands for several objectives. In
+    any other role it returns a vector.
     """
 
     role: str
     fun: Callable[..., object]
     args: tuple[object, ...]
     space: Space
+    is_several: bool = False
 
     @property
     def inputs(self) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -76,6 +78,8 @@ class UserFunction:
         return fun(self.space.layout.unflatten(point), *noise, *args)
 
     def _values(self, returned: object, xp: ModuleType) -> Any:
+        if self.is_several:
+            return several_values(returned, xp)
         if self.role == "objective":
             return real_values(self.role, returned, xp).reshape(())
         return real_values(self.role, returned, xp, size=None)

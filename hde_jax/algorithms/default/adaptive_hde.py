@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -20,11 +19,12 @@ from hde_jax.algorithms.searches.coordinates import CoordinateSearch
 from hde_jax.algorithms.searches.gaussian import GaussianSearch
 from hde_jax.algorithms.searches.pool import PoolSearch
 from hde_jax.algorithms.searches.race import Race
-from hde_jax.algorithms.searches.search import DefaultSettings, natural_width
+from hde_jax.algorithms.searches.search import DefaultSettings
 from hde_jax.algorithms.searches.surrogate import SurrogateSearch
 from hde_jax.algorithms.settings import static
 from hde_jax.algorithms.staged import Estimate, Stage, StagedAlgorithm
 from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.algorithms.width import ChosenWidth, natural_width, width_for_machine
 from hde_jax.operators.selection import Fitness
 from hde_jax.trees import PyTree
 
@@ -37,11 +37,6 @@ _ALL = "pool", "gaussian", "coordinates", "descent"  # the released default, whi
 _SCHEME_NAMES = *PoolSearch().scheme_names, *(kind.name for kind in SEARCHES)
 _SMALLEST_WIDTH = 4
 _WIDE = 3  # times the natural width, from which the searches go side by side
-_ROUNDS_PER_DIMENSION = 20  # that a width chosen for the machine leaves at least
-
-
-class ChosenWidth(int):
-    """A width that was chosen for the machine, and gives way to that of a checkpoint."""
 
 
 class AdaptiveHDE(StagedAlgorithm[TeamMemory]):
@@ -139,12 +134,7 @@ class AdaptiveHDE(StagedAlgorithm[TeamMemory]):
     def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
         if self.width is not None or parallel == 1:
             return self
-        narrowest = math.ceil(natural_width(dim) / parallel) * parallel  # no worker is left idle
-        affordable = (10_000 * dim if budget is None else budget) // (_ROUNDS_PER_DIMENSION * dim)
-        # In powers of two, so that few budgets need a program of their own.
-        affordable = max(natural_width(dim), 2 ** round(math.log2(max(affordable, 1))))
-        width = narrowest if parallel <= affordable else affordable
-        return dataclasses.replace(self, width=ChosenWidth(width))
+        return dataclasses.replace(self, width=width_for_machine(dim, budget, parallel))
 
     def __post_init__(self) -> None:
         listed = [self.searches] if isinstance(self.searches, str) else self.searches

@@ -18,8 +18,9 @@ from jax import Array
 
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.searches.attempt import Attempt, has_settled
-from hde_jax.algorithms.searches.search import Allotment, Handover, Search, natural_width
+from hde_jax.algorithms.searches.search import Allotment, Handover, Search
 from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.algorithms.width import natural_width
 from hde_jax.operators.adaptation import ratio_or_zero
 from hde_jax.operators.repair import into_box
 from hde_jax.operators.selection import Fitness, best_index, ranks, worst_index

@@ -95,8 +95,3 @@ class Search(StagedAlgorithm[Memory]):
 
     def stages(self, traits: Traits) -> tuple[Stage, ...]:
         return (Stage(width=self.width, turns=TURNS),)
-
-
-def natural_width(dim: int) -> int:
-    """The batch that wastes few evaluations, and still keeps a CPU's vector units busy."""
-    return min(4 * round(1.5 + 1.1 * dim**0.5), 64)

@@ -143,15 +143,16 @@ def evaluate(stage: Stage, objective: Packed[Objective], packed: Packed[Offer]) 
 
 
 def columns(setup: Setup) -> int:
-    """Of a table of values: the objective's, then any violation and constraint values."""
-    return 1 + setup.constrained + setup.traits.constraint_count
+    """Of a table of values: the objectives', then any violation and constraint values."""
+    return setup.objective_count + setup.constrained + setup.traits.constraint_count
 
 
 def evaluation_from(setup: Setup, table: Any) -> Evaluation:
+    count = setup.objective_count
     return Evaluation(
-        values=table[..., 0],
-        violations=table[..., 1] if setup.constrained else None,
-        constraint_values=None if setup.limits is None else table[..., 2:],
+        values=table[..., 0] if count == 1 else table[..., :count],
+        violations=table[..., count] if setup.constrained else None,
+        constraint_values=None if setup.limits is None else table[..., count + 1 :],
     )
 
 

@@ -99,9 +99,11 @@ def batch_of(setup: Setup, turn: Turn, trials: Array, notes: PyTree) -> Batch:
 
 
 def fitness_of(setup: Setup, evaluation: Evaluation, active: Array) -> Fitness:
-    """Whatever is not finite ranks last."""
+    """Whatever is not finite ranks last. Of several objectives, the engine follows the first."""
     values, violations = evaluation[:2]
     finite = jnp.isfinite(values)
+    if setup.objective_count > 1:
+        values, finite = values[:, 0], finite.all(1)
     value = jnp.where(finite, setup.sign * values, jnp.inf)
     if violations is not None:
         violations = jnp.where(finite | (violations > 0), violations, jnp.inf)
@@ -116,9 +118,9 @@ def in_search_terms(setup: Setup, batch: Batch, evaluation: Evaluation) -> Evalu
         return evaluation
     trials = batch.trials[-len(evaluation.gradients) :]
     _, stretch = jax.jvp(setup.space.decode, (trials,), (jnp.ones_like(trials),))
-    jacobians = evaluation.jacobians
+    gradients, jacobians = setup.sign * evaluation.gradients, evaluation.jacobians
     return evaluation._replace(
-        gradients=setup.sign * evaluation.gradients * stretch,
+        gradients=gradients * (stretch[:, None] if setup.objective_count > 1 else stretch),
         jacobians=None if jacobians is None else jacobians * stretch[:, None],
     )
 

@@ -248,8 +248,7 @@ def result_of(setup: Setup, run: Run) -> Result:
     )
     if not setup.keeps_population:
         return result
+    points, values = setup.schedule.members(run.search)
     return dataclasses.replace(
-        result,
-        _population=setup.space.decode(run.search.population),
-        population_fun=setup.sign * run.search.fitness.value,
+        result, _population=setup.space.decode(points), population_fun=setup.sign * values
     )

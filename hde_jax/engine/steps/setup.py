@@ -37,6 +37,7 @@ class Setup:
     constrained: bool = dataclasses.field(metadata=_STATIC)
     has_equality: bool = dataclasses.field(metadata=_STATIC)
     has_gradients: bool = dataclasses.field(default=False, metadata=_STATIC)
+    objective_count: int = dataclasses.field(default=1, metadata=_STATIC)
     is_noisy: bool = dataclasses.field(default=False, metadata=_STATIC)
     keeps_population: bool = dataclasses.field(default=False, metadata=_STATIC)
     gives_up: bool = dataclasses.field(default=True, metadata=_STATIC)  # if nothing is finite
@@ -72,6 +73,7 @@ class Setup:
             is_constrained=self.constrained,
             has_integers=self.space.integer is not None,
             constraint_count=0 if self.limits is None else self.limits.lower.shape[-1],
+            objective_count=self.objective_count,
         )
 
     @property

@@ -1,0 +1,1 @@
+"""The search for trade-offs between several objectives."""

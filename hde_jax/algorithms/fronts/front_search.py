@@ -1,0 +1,234 @@
+"""The search behind `pareto`: DE on a population, and in between descents to parts of its front."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.descent.local_search import Descent, DescentState
+from hde_jax.algorithms.fronts.goals import Goal, next_goal
+from hde_jax.algorithms.fronts.population import Candidates, Population
+from hde_jax.algorithms.fronts.trials import SCHEME_COUNT, Lineage, new_trials, updated_success
+from hde_jax.algorithms.settings import static
+from hde_jax.algorithms.staged import BETWEEN_STAGES, Stage, StagedAlgorithm, lone_member
+from hde_jax.algorithms.turn import Traits, Turn
+from hde_jax.algorithms.width import ChosenWidth, natural_width, width_for_machine
+from hde_jax.operators.selection import Fitness, best_index, better
+from hde_jax.trees import choose
+from hde_jax.xla.indexing import rows
+
+EVOLVING, DESCENDING = 0, 1
+_DESCENT = Descent()
+_SMALLEST_POPULATION = 100  # a smaller front is thinned from this
+_LONGEST_SLOT = 0.1  # of the budget, for the opening sample and for one descent
+_SHARE_BY_DIFFERENCES, _SHARE_WITH_GRADIENTS = 0.07, 0.01  # the descents' part of the budget
+_SHARE_UNDER_EQUALITY = 0.7  # which DE's trials hardly ever meet
+_LEAST_GAIN = 0.01  # of the front's width; a descent that is not heading for this ends early
+
+
+class Slot(NamedTuple):
+    """The latest descent."""
+
+    descent: DescentState
+    goal: Goal
+    best: Candidates  # one point, which waits for the next batch of trials to join the population
+    is_waiting: Array
+
+
+class FrontMemory(NamedTuple):
+    stage: Array
+    until: Array  # the evaluations at which the stage ends
+    opening: Array  # the evaluations that go to the first members
+    values: Array
+    merits: Array
+    success: Array  # of each scheme
+    slot: Slot
+    slots_begun: Array
+    evolved: Array  # the evaluations that went to the opening and to DE
+
+
+FrontState = SearchState[FrontMemory]
+
+
+class FrontSearch(StagedAlgorithm[FrontMemory]):
+    """Finds at most `size` trade-offs, with batches of `width` trials."""
+
+    size: int = static(default=100)
+    width: int | None = static(default=None)
+
+    switches_stages = True
+
+    def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
+        if self.width is not None or parallel == 1:
+            return self
+        return dataclasses.replace(self, width=width_for_machine(dim, budget, parallel))
+
+    def default_population(self, dim: int) -> int:
+        return max(self.size, _SMALLEST_POPULATION, self.width or 0)
+
+    @property
+    def reads_slopes(self) -> bool:
+        return True
+
+    def stages(self, traits: Traits) -> tuple[Stage, ...]:
+        width = self.width or natural_width(traits.dim)
+        evolving = Stage(width, largest_array=(self.capacity(traits.dim) + width) ** 2)
+        return evolving, *(_DESCENT.stages(traits) if _DESCENT.suits(traits) else ())
+
+    def expected_evaluations(self, traits: Traits, budget: int) -> tuple[float, ...]:
+        return (budget, _share(traits) * budget)[: len(self.stages(traits))]
+
+    def is_in_stage(self, state: FrontState, stage: int) -> Array:
+        return state.memory.stage == stage
+
+    def init(self, state: SearchState[Any], turn: Turn) -> FrontState:
+        count, width = len(state.population), self.stages(turn.traits)[EVOLVING].width
+        sample = (_LONGEST_SLOT / width * turn.budget.astype(turn.dtype)).astype(int) * width
+        opening = jnp.maximum(jnp.clip(sample, width, count), turn.evaluated.astype(int))
+        ones = jnp.ones(turn.traits.objective_count, turn.dtype)
+        values, lone = jnp.full((count, len(ones)), jnp.inf, turn.dtype), lone_member(state)
+        slot = Slot(
+            descent=_DESCENT.init(lone, turn),
+            goal=Goal(origin=ones, widths=ones, weights=ones, is_sum=jnp.bool(True)),
+            best=Candidates(lone.population, values[:1], lone.fitness),
+            is_waiting=jnp.bool(False),
+        )
+        memory = FrontMemory(
+            stage=jnp.int32(EVOLVING),
+            until=opening,
+            opening=opening,
+            values=values,
+            merits=jnp.full(count, -count, turn.dtype),
+            success=jnp.full(SCHEME_COUNT, 1 / SCHEME_COUNT, turn.dtype),
+            slot=slot,
+            slots_begun=jnp.int32(0),
+            evolved=jnp.zeros_like(opening),
+        )
+        return state._replace(memory=memory)
+
+    def generation_size(self, state: FrontState, turn: Turn) -> Array:
+        if turn.stage == DESCENDING:
+            return _DESCENT.generation_size(state.memory.slot.descent, turn)
+        left = state.memory.opening - turn.nfev
+        return jnp.where(left > 0, jnp.minimum(left, turn.width), turn.width).astype(jnp.int32)
+
+    def ask(self, state: FrontState, turn: Turn) -> tuple[Array, Lineage | None]:
+        memory = state.memory
+        if turn.stage == DESCENDING:
+            return _DESCENT.ask(memory.slot.descent, turn)
+        trials, lineage = new_trials(_population(state), memory.success, turn)
+        unseen = jnp.minimum(turn.nfev + turn.members.astype(int), len(state.population) - 1)
+        return jnp.where(
+            turn.nfev < memory.opening, rows(state.population, unseen), trials
+        ), lineage
+
+    def tell(
+        self, state: FrontState, turn: Turn, trials: Array, notes: Any, fitness: Fitness
+    ) -> FrontState:
+        assert turn.evaluation is not None
+        batch = Candidates.of(trials, turn.evaluation.values, fitness)
+        if turn.stage == DESCENDING:
+            slot = _after_step(state.memory.slot, turn, batch)
+            return state._replace(memory=state.memory._replace(slot=slot))
+        return choose(turn.evaluated > 0, _after_trials(state, turn, batch, notes), state)
+
+    def finish(self, state: FrontState, turn: Turn) -> FrontState:
+        memory = state.memory
+        if not _DESCENT.suits(turn.traits):
+            return state
+        ends = turn.nfev >= memory.until
+        if turn.stage == DESCENDING:
+            ends |= _DESCENT.is_over(memory.slot.descent)
+        stage = jnp.where(ends & (turn.evaluated > 0), BETWEEN_STAGES, memory.stage)
+        return state._replace(memory=memory._replace(stage=stage))
+
+    def next_stage(self, state: FrontState, turn: Turn) -> FrontState:
+        """A descent follows DE, and DE then goes on until the descents are back at their share."""
+        memory, population = state.memory, _population(state)
+        budget, share = turn.budget.astype(turn.dtype), jnp.asarray(_share(turn.traits), turn.dtype)
+        if turn.limits is not None:
+            share = jnp.where(turn.limits.is_equality.any(), _SHARE_UNDER_EQUALITY, share)
+
+        def after(evaluations: Array) -> Array:
+            left = (turn.budget - turn.nfev).astype(turn.dtype)
+            return turn.nfev + jnp.clip(evaluations, 0, left / 2).astype(int)
+
+        due_at = (turn.nfev - memory.evolved).astype(turn.dtype) / share
+        can_descend = population.on_front.any() & turn.continuous.any()
+        rest = jnp.where(can_descend, due_at - turn.nfev.astype(turn.dtype), _LONGEST_SLOT * budget)
+        evolving = memory._replace(stage=jnp.int32(EVOLVING), until=after(rest))
+
+        goal, start = next_goal(population, memory.slots_begun, turn)
+        best = population.members.at(start[None])
+        descent = _DESCENT.started_at(
+            memory.slot.descent, turn, best.points[0], memory.slots_begun == 0
+        )
+        descending = memory._replace(
+            stage=jnp.int32(DESCENDING),
+            until=after(_LONGEST_SLOT * budget),
+            slot=Slot(descent, goal, best, is_waiting=jnp.bool(True)),
+            slots_begun=memory.slots_begun + 1,
+        )
+        descends = ~memory.slot.is_waiting & (rest <= 0)
+        return state._replace(memory=choose(descends, descending, evolving))
+
+    def members(self, state: FrontState) -> tuple[Array, Array]:
+        slot = state.memory.slot
+        return _population(state).front_with(slot.best, slot.is_waiting[None], self.size)[:2]
+
+
+def _share(traits: Traits) -> float:
+    return _SHARE_WITH_GRADIENTS if traits.has_gradients else _SHARE_BY_DIFFERENCES
+
+
+def _population(state: FrontState) -> Population:
+    members = Candidates(state.population, state.memory.values, state.fitness)
+    return Population(members, state.memory.merits)
+
+
+def _after_trials(state: FrontState, turn: Turn, batch: Candidates, lineage: Lineage) -> FrontState:
+    memory, slot = state.memory, state.memory.slot
+    exists = jnp.append(turn.active, slot.is_waiting)
+    (members, merits), on_front = _population(state).admitting(batch.joined(slot.best), exists)
+    counts = turn.active & (turn.nfev >= memory.opening)
+    has_moved = (batch.values != rows(memory.values, lineage.bases)).any(1)
+    won = counts & has_moved & on_front[:-1]
+    memory = memory._replace(
+        values=members.values,
+        merits=merits,
+        success=updated_success(memory.success, lineage.scheme_ids, counts, won),
+        slot=slot._replace(is_waiting=jnp.bool(False)),
+        evolved=memory.evolved + turn.evaluated.astype(int),
+    )
+    return state._replace(population=members.points, fitness=members.fitness, memory=memory)
+
+
+def _after_step(slot: Slot, turn: Turn, batch: Candidates) -> Slot:
+    """Tells the descent its goal's values, as if they were the objective's."""
+
+    def fitness_of(candidates: Candidates) -> Fitness:
+        is_finite, violation = jnp.isfinite(candidates.fitness.value), candidates.fitness.violation
+        value = jnp.where(is_finite, slot.goal.at(candidates.values), jnp.inf)
+        return Fitness(value, violation, excess=violation)
+
+    assert turn.evaluation is not None
+    evaluation, (fitness, best) = turn.evaluation, map(fitness_of, (batch, slot.best))
+    if evaluation.gradients is not None:
+        slopes = jax.grad(lambda values: slot.goal.at(values).sum())(evaluation.values)
+        evaluation = evaluation._replace(
+            gradients=(slopes[..., None] * evaluation.gradients).sum(1)
+        )
+    record = best._replace(value=best.value - _LEAST_GAIN).at(jnp.int32(0))
+    seen = turn._replace(
+        evaluation=evaluation._replace(values=fitness.value),
+        leader=slot.best.points[0],
+        leader_fitness=record,
+    )
+    leader = best_index(fitness)[None]
+    return slot._replace(
+        descent=_DESCENT.tell(slot.descent, seen, batch.points, None, fitness),
+        best=choose(better(fitness.at(leader), best)[0], batch.at(leader), slot.best),
+    )
