@@ -16,10 +16,8 @@ _EXACT_INTEGERS = 2**53
 
 
 def is_one_array(node: PyTree) -> bool:
-    """Whether this is a list of numbers, or of such lists of one length."""
-    if not is_numbers(node):
-        return False
-    return len({len(item) for item in node if isinstance(item, list | tuple)}) <= 1
+    """Whether this is a list of numbers, or of such lists of one shape."""
+    return is_numbers(node) and _full_shape(node) is not None
 
 
 def read_x(name: str, xdata: PyTree) -> PyTree:
@@ -150,8 +148,16 @@ def _without(column: PyTree, columns: dict[Hashable, PyTree]) -> dict[Hashable, 
     }
 
 
+def _full_shape(numbers: PyTree) -> tuple[int, ...] | None:
+    """None for lists that are ragged at any depth."""
+    if not isinstance(numbers, list | tuple):
+        return ()
+    shape, *others = set(map(_full_shape, numbers)) or {()}
+    return None if others or shape is None else (len(numbers), *shape)
+
+
 def _is_array(leaf: PyTree) -> bool:
-    return is_numbers(leaf) or hasattr(leaf, "__array__")
+    return is_one_array(leaf) or hasattr(leaf, "__array__")
 
 
 def _has_nan(array: np.ndarray) -> bool:

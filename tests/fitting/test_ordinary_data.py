@@ -152,3 +152,12 @@ def test_a_period_among_thousands_is_found_or_doubted():
     is_missed = np.abs(np.asarray(hurried.x)[:, 1] - 1.37) > 0.002
     assert is_missed.any()
     assert all("may have been missed" in text for text in np.array(hurried.message)[is_missed])
+
+
+def test_lists_that_are_ragged_further_down_are_a_joint_fit():
+    xs = [[part.tolist(), part.tolist()] for part in (T[:15], T[15:])]
+    ys = [Y[:15].tolist(), Y[15:].tolist()]
+    assert_is_curve_fit(fit(lambda p, xs: [decay(p, x[1]) for x in xs], xs, ys), T, Y)
+    columns = {"parts": xs, "gain": [1.0, [1.0, 1.0]]}
+    result = fit(lambda p, x: [x["gain"][0] * decay(p, t[1]) for t in x["parts"]], columns, ys)
+    assert_is_curve_fit(result, T, Y)
