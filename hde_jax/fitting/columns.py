@@ -1,6 +1,8 @@
 """A fit's x data: its columns, their types, and the rows that have gaps."""
 
-from collections.abc import Callable, Hashable, Iterator
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Container, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,6 +14,7 @@ from hde_jax.space.layout import array_module, is_numbers
 from hde_jax.trees import PyTree
 
 Accepts: TypeAlias = Callable[[PyTree], bool]  # whether the model runs on this x data
+Path: TypeAlias = tuple[Any, ...]  # of JAX's keys
 _EXACT_INTEGERS = 2**53
 
 
@@ -23,7 +26,7 @@ def is_one_array(node: PyTree) -> bool:
 def read_x(name: str, xdata: PyTree) -> PyTree:
     """As in `curve_fit`, a lone array becomes real numbers, and containers keep their structure."""
 
-    def read(path: tuple[Hashable, ...], leaf: PyTree) -> PyTree:
+    def read(path: Path, leaf: PyTree) -> PyTree:
         if not _is_array(leaf):
             return leaf
         array = array_module(leaf).asarray(leaf)
@@ -33,16 +36,21 @@ def read_x(name: str, xdata: PyTree) -> PyTree:
             return array  # labels or indices
         return as_numbers(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree_util.tree_map_with_path(read, with_dicts(xdata), is_leaf=is_one_array)
+    return _map_in_order(read, with_dicts(xdata))
 
 
 def with_dicts(xdata: PyTree) -> PyTree:
     """With a dict of its columns in place of each DataFrame."""
 
-    def convert(leaf: PyTree) -> PyTree:
+    def convert(_: Path, leaf: PyTree) -> PyTree:
         return {name: leaf[name] for name in leaf.columns} if hasattr(leaf, "columns") else leaf
 
-    return jax.tree.map(convert, xdata, is_leaf=is_one_array)
+    return _map_in_order(convert, xdata)
+
+
+def replaced(x: PyTree, parts: dict[Path, PyTree]) -> PyTree:
+    """With these parts at their paths."""
+    return _map_in_order(parts.get, x, stops=parts)
 
 
 def as_numbers(name: str, given: PyTree) -> Array:
@@ -90,11 +98,11 @@ def gaps_in(name: str, x: PyTree, shape: tuple[int, ...] | None) -> np.ndarray:
 
 
 def without_rows(x: PyTree, gaps: np.ndarray) -> PyTree:
-    def shorten(leaf: PyTree) -> PyTree:
+    def shorten(_: Path, leaf: PyTree) -> PyTree:
         axis = _axis_of(getattr(leaf, "shape", ()), len(gaps))
         return leaf if axis is None else array_module(leaf).take(leaf, np.flatnonzero(~gaps), axis)
 
-    return jax.tree.map(shorten, x)
+    return _map_in_order(shorten, x)
 
 
 def without_unread(xdata: PyTree, accepts: Accepts) -> PyTree:
@@ -120,23 +128,45 @@ def with_real_columns(x: PyTree, accepts: Accepts | None) -> PyTree:
 
     Without a way to ask the model, they only become as wide as possible.
     """
-    leaves, structure = jax.tree.flatten(x)
-    for index, leaf in enumerate(leaves):
+    for path, leaf in jax.tree.leaves_with_path(x):
         if not (isinstance(leaf, np.ndarray | Array) and leaf.dtype.kind in "iu"):
             continue
         is_concrete = array_module(leaf) is np
         if is_concrete and np.abs(np.asarray(leaf, float)).max(initial=0) >= _EXACT_INTEGERS:
             continue
-        leaves[index] = leaf.astype(float)
-        if accepts is None or not accepts(jax.tree.unflatten(structure, leaves)):
-            leaves[index] = leaf.astype(np.int64) if is_concrete else leaf
-    return jax.tree.unflatten(structure, leaves)
+        real = replaced(x, {path: leaf.astype(float)})
+        if accepts is not None and accepts(real):
+            x = real
+        elif is_concrete:
+            x = replaced(x, {path: leaf.astype(np.int64)})
+    return x
 
 
 def with_masks(given: PyTree) -> PyTree:
     """One masked array for a list that holds any, whose masks NumPy would drop."""
     has_masks = isinstance(given, list | tuple) and any(map(np.ma.is_masked, given))
     return np.ma.stack(given) if has_masks else given
+
+
+def _map_in_order(
+    change: Callable[[Path, PyTree], PyTree],
+    node: PyTree,
+    stops: Container[Path] = (),
+    path: Path = (),
+) -> PyTree:
+    """As `jax.tree.map_with_path`, which would sort the keys that a model may loop over."""
+    if path in stops or is_one_array(node) or jax.tree_util.all_leaves([node]):
+        return change(path, node)
+    if type(node) in (dict, defaultdict):
+        mapping = copy.copy(node)
+        for key, child in node.items():
+            mapping[key] = _map_in_order(change, child, stops, (*path, jax.tree_util.DictKey(key)))
+        return mapping
+    return jax.tree.map_with_path(
+        lambda step, child: _map_in_order(change, child, stops, path + step),
+        node,
+        is_leaf=lambda child: child is not node,
+    )
 
 
 def _without(column: PyTree, columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:

@@ -15,6 +15,7 @@ from hde_jax.fitting.columns import (
     is_one_array,
     read_x,
     refuse,
+    replaced,
     with_masks,
     without_rows,
 )
@@ -75,8 +76,7 @@ def is_joint(ydata: PyTree) -> bool:
 
 def parts_like(ydata: PyTree, other: PyTree) -> list[PyTree] | None:
     """The part of `other` for each data set, or None if it has another structure."""
-    if type(ydata) in (list, tuple) and type(other) in (list, tuple):
-        other = type(ydata)(other)
+    other = _in_type_of(ydata, other)
     parts: list[PyTree] = []
     try:
         jax.tree.map(lambda _, part: parts.append(part), ydata, other, is_leaf=is_one_array)
@@ -123,9 +123,16 @@ def read_data(xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool) -> D
         x = read_x("xdata", xdata)
         gaps_in("xdata", x, () if omits_nan else None)
     else:
-        x = jax.tree.unflatten(structure, [each.x for each in sets])
+        parts = {path: each.x for (path, _), each in zip(entries, sets, strict=True)}
+        x = replaced(_in_type_of(ydata, xdata), parts)
     weights = _joined_weights([each.weights for each in sets])
     return Data(x, jax.tree.unflatten(structure, [each.y for each in sets]), weights, is_used)
+
+
+def _in_type_of(ydata: PyTree, other: PyTree) -> PyTree:
+    """A list may stand for a tuple, and the reverse."""
+    are_sequences = type(ydata) in (list, tuple) and type(other) in (list, tuple)
+    return type(ydata)(other) if are_sequences else other
 
 
 def _read_set(path: str, xdata: PyTree, ydata: ArrayLike, sigma: PyTree, omits_nan: bool) -> Data:

@@ -82,7 +82,8 @@ def fit(
         model: `model(params, xdata, *args)`, which returns values in the form of `ydata`. It may
             be written in JAX or in plain Python, and may be wrapped in `External`.
         xdata: An array, a pandas object or a container of arrays. A DataFrame reaches the model as
-            a dict of its columns.
+            a dict of its columns. Keys keep their order, unless the model's own `jax.jit` sorts
+            them.
         ydata: Real or complex values of any shape or, for a joint fit, a dict of such data sets.
             Masked values are left out.
         bounds: As in `minimize`.

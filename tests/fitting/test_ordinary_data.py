@@ -161,3 +161,24 @@ def test_lists_that_are_ragged_further_down_are_a_joint_fit():
     columns = {"parts": xs, "gain": [1.0, [1.0, 1.0]]}
     result = fit(lambda p, x: [x["gain"][0] * decay(p, t[1]) for t in x["parts"]], columns, ys)
     assert_is_curve_fit(result, T, Y)
+
+
+def test_columns_reach_the_model_in_the_users_order():
+    pandas = pytest.importorskip("pandas")
+    orders = set()
+
+    def model(p, x):
+        orders.add(tuple(x))
+        return decay(p, next(iter(x.values())))
+
+    columns = {"t": np.where(GAP, np.nan, T), "count": np.arange(40), "a": 0 * T}
+    for x in (columns, pandas.DataFrame(columns)):
+        assert_is_curve_fit(fit(model, x, nan_policy="omit"), T[~GAP], Y[~GAP])
+
+    def joint(p, sets):
+        return dict(zip("ba", (model(p, x) for x in sets.values()), strict=True))
+
+    frame = pandas.DataFrame(columns | {"t": T})
+    result = fit(joint, {"b": frame[:15], "a": frame[15:]}, {"a": Y[15:], "b": Y[:15]})
+    assert_is_curve_fit(result, T, Y)
+    assert orders == {tuple(columns)}
