@@ -3,7 +3,6 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterator
-from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -112,9 +111,9 @@ def without_unread(xdata: PyTree, accepts: Accepts) -> PyTree:
         return xdata
     read: set[int] = set()
     if not accepts(_rebuilt(xdata, lambda columns: _WatchedColumns(columns, read))):
-        # A jitted model takes only plain dicts, so see whether it runs without each such column.
+        # A jitted model takes only plain dicts, so it is asked about each such column.
         for column in filter(_is_troublesome, _columns(xdata)):
-            if not accepts(read_x("xdata", _rebuilt(xdata, partial(_without, column)))):
+            if id(column) not in read and not _is_ignored(column, xdata, accepts):
                 read.add(id(column))
 
     def needed(columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:
@@ -169,13 +168,25 @@ def _map_in_order(
     )
 
 
-def _without(column: PyTree, columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:
-    """Without this column, and with zeros for the dates and gaps in the others."""
-    return {
-        name: np.zeros(np.shape(other)) if _is_troublesome(other) else other
-        for name, other in columns.items()
-        if other is not column
-    }
+def _is_ignored(column: PyTree, xdata: PyTree, accepts: Accepts) -> bool:
+    """Whether the model runs without the column, and also with one that it cannot compute with.
+
+    The first alone would pass a model that sums whatever columns it gets.
+    """
+
+    def with_stand_in(stand_in: object) -> PyTree:
+        def make(columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:
+            sound = {k: np.zeros(np.shape(v)) for k, v in columns.items() if _is_troublesome(v)}
+            own = {k: stand_in for k, v in columns.items() if v is column}
+            return {k: v for k, v in (columns | sound | own).items() if k not in own or stand_in}
+
+        return read_x("xdata", _rebuilt(xdata, make))
+
+    # Random keys pass through `jit` as an array does, and refuse all arithmetic.
+    bits = np.zeros((*np.shape(column), 2), np.uint32)
+    keys, marker = jax.random.wrap_key_data(bits, impl="threefry2x32"), object()
+    spoilt = _map_in_order(lambda _, leaf: keys if leaf is marker else leaf, with_stand_in(marker))
+    return accepts(with_stand_in(None)) and accepts(spoilt)
 
 
 def _full_shape(numbers: PyTree) -> tuple[int, ...] | None:
@@ -251,6 +262,15 @@ class _WatchedColumns(dict[Hashable, PyTree]):
 
     def get(self, name: Hashable, default: PyTree = None) -> PyTree:
         return self[name] if name in self else default  # noqa: SIM401
+
+    def pop(self, name: Hashable, *default: PyTree) -> PyTree:  # type: ignore[override]
+        column = self.get(name, *default) if default else self[name]
+        super().pop(name, None)
+        return column
+
+    def setdefault(self, name: Hashable, default: PyTree = None) -> PyTree:
+        super().setdefault(name, default)
+        return self[name]
 
     def values(self) -> Any:
         return [self[name] for name in self]

@@ -182,3 +182,19 @@ def test_columns_reach_the_model_in_the_users_order():
     result = fit(joint, {"b": frame[:15], "a": frame[15:]}, {"a": Y[15:], "b": Y[:15]})
     assert_is_curve_fit(result, T, Y)
     assert orders == {tuple(columns)}
+
+
+@pytest.mark.parametrize(
+    "total",
+    [
+        lambda x: sum(x.values()),
+        lambda x: sum(jax.tree.leaves(x)),
+        lambda x: x["t"] + x.get("gappy", 0),
+        lambda x: x["t"] + x.pop("gappy", 0),
+    ],
+)
+@pytest.mark.parametrize("wrap", [jax.jit, lambda model: model])
+def test_a_column_that_the_model_could_do_without_is_still_read(total, wrap):
+    model = wrap(lambda p, x: p[0] * total(x))
+    with pytest.raises(ValueError, match=r"xdata\['gappy'\]\[4\] is nan"):
+        hde.fit(model, {"t": T, "gappy": np.where(GAP, np.nan, T)}, Y, BOUNDS)
