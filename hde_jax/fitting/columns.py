@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterator
+from numbers import Real
 from typing import Any, TypeAlias
 
 import jax
@@ -29,6 +30,8 @@ def read_x(name: str, xdata: PyTree) -> PyTree:
         if not _is_array(leaf):
             return leaf
         array = array_module(leaf).asarray(leaf)
+        if array.dtype.kind in "OSU" and np.ma.is_masked(leaf):
+            return np.where(leaf.mask, np.array(None), array)
         is_in_container = bool(path) or name != "xdata"
         is_whole = is_in_container and array.dtype.kind in "biu" and not np.ma.is_masked(leaf)
         if array.dtype.kind in "OSU" or is_whole:
@@ -39,9 +42,11 @@ def read_x(name: str, xdata: PyTree) -> PyTree:
 
 
 def with_dicts(xdata: PyTree) -> PyTree:
-    """With a dict of its columns in place of each DataFrame."""
+    """With a dict of its columns in place of each DataFrame, and labels with gaps as objects."""
 
     def convert(_: Path, leaf: PyTree) -> PyTree:
+        if _is_list_with_gaps(leaf):  # NumPy would spell a NaN out
+            return np.array(leaf, object)
         return {name: leaf[name] for name in leaf.columns} if hasattr(leaf, "columns") else leaf
 
     return _map_in_order(convert, xdata)
@@ -79,12 +84,11 @@ def refuse(name: str, array: Array, is_bad: Array, remedy: str) -> None:
 
 
 def gaps_in(name: str, x: PyTree, shape: tuple[int, ...] | None) -> np.ndarray:
-    """Which values of a ydata of this shape have a NaN in their x. With None, none may."""
+    """Which values of a ydata of this shape have a gap in their x. With None, none may."""
     gaps = np.zeros(shape or (), bool)
     for path, leaf in jax.tree.leaves_with_path(x):
-        if not (isinstance(leaf, np.ndarray) and _has_nan(leaf)):
+        if not (isinstance(leaf, np.ndarray) and (is_nan := _gaps_of(leaf)).any()):
             continue
-        is_nan = array_module(leaf).isnan(leaf)
         spread = None if shape is None else _spread(is_nan, shape)
         if spread is None:
             other = ', or pass nan_policy="omit"' if shape is None else ""
@@ -99,7 +103,13 @@ def gaps_in(name: str, x: PyTree, shape: tuple[int, ...] | None) -> np.ndarray:
 def without_rows(x: PyTree, gaps: np.ndarray) -> PyTree:
     def shorten(_: Path, leaf: PyTree) -> PyTree:
         axis = _axis_of(getattr(leaf, "shape", ()), len(gaps))
-        return leaf if axis is None else array_module(leaf).take(leaf, np.flatnonzero(~gaps), axis)
+        if axis is None:
+            return leaf
+        rows = array_module(leaf).take(leaf, np.flatnonzero(~gaps), axis)
+        if rows.dtype == object and _gaps_of(leaf).any():
+            is_real = all(isinstance(entry, Real) for entry in rows.flat)
+            return np.array(rows.tolist()) if is_real else rows  # only the gaps made them objects
+        return rows
 
     return _map_in_order(shorten, x)
 
@@ -154,7 +164,8 @@ def _map_in_order(
     path: Path = (),
 ) -> PyTree:
     """As `jax.tree.map_with_path`, which would sort the keys that a model may loop over."""
-    if path in stops or is_one_array(node) or jax.tree_util.all_leaves([node]):
+    is_column = is_one_array(node) or _is_list_with_gaps(node)
+    if is_column or path in stops or jax.tree_util.all_leaves([node]):
         return change(path, node)
     if type(node) in (dict, defaultdict):
         mapping = copy.copy(node)
@@ -201,8 +212,34 @@ def _is_array(leaf: PyTree) -> bool:
     return is_one_array(leaf) or hasattr(leaf, "__array__")
 
 
-def _has_nan(array: np.ndarray) -> bool:
-    return array.dtype.kind in "fc" and bool(np.isnan(array).any())
+def _gaps_of(array: np.ndarray) -> np.ndarray:
+    if array.dtype == object:
+        return np.fromiter(map(_is_missing, array.flat), bool).reshape(array.shape)
+    return np.isnan(array) if array.dtype.kind in "fc" else np.zeros(array.shape, bool)
+
+
+def _is_missing(label: Any) -> bool:
+    """None, NaN, or pandas' NaT or NA."""
+    if label is None or type(label).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(label, float | np.floating) and bool(np.isnan(label))
+
+
+def _is_list_with_gaps(node: PyTree) -> bool:
+    """Whether it is a list of labels or numbers with gaps that an array of reals cannot hold."""
+    if type(node) is not list or all(isinstance(item, float | int) for item in node):
+        return False
+    present = [item for item in node if not _is_missing(item)]
+    if is_numbers(node) and not any(isinstance(item, str | bytes) for item in present):
+        return False
+    return 0 < len(present) < len(node) and all(map(np.isscalar, present))
+
+
+def _with_labels_filled(column: np.ndarray) -> np.ndarray:
+    """With the first label in the gaps, so that a model can look each one up."""
+    if column.dtype != object or (gaps := _gaps_of(column)).all():
+        return column
+    return np.where(gaps, column[~gaps][:1], column) if gaps.any() else column
 
 
 def _axis_of(shape: tuple[int, ...], length: int) -> int | None:
@@ -232,7 +269,7 @@ def _is_troublesome(column: PyTree) -> bool:
     if not _is_array(column) or array_module(column) is not np:
         return False
     array = np.asarray(column)
-    return array.dtype.kind in "mM" or _has_nan(array) or np.ma.is_masked(column)
+    return array.dtype.kind in "mM" or bool(_gaps_of(array).any()) or np.ma.is_masked(column)
 
 
 def _rebuilt(node: PyTree, make: Callable[[dict[Hashable, PyTree]], PyTree]) -> PyTree:
@@ -254,7 +291,8 @@ class _WatchedColumns(dict[Hashable, PyTree]):
     def __getitem__(self, name: Hashable) -> PyTree:
         column = super().__getitem__(name)
         self._read.add(id(column))
-        return np.asarray(column) if _is_array(column) and array_module(column) is np else column
+        is_concrete = _is_array(column) and array_module(column) is np
+        return _with_labels_filled(np.asarray(column)) if is_concrete else column
 
     def __iter__(self) -> Iterator[Hashable]:
         self._read.update(map(id, super().values()))

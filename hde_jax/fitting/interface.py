@@ -92,7 +92,8 @@ def fit(
             two parts separately. A value with an infinite sigma is left out.
         absolute_sigma: Whether `sigma` sets the size of the error bars. By default it only weighs
             the points, and the size comes from the scatter of the residuals.
-        nan_policy: Whether a NaN in `xdata` or `ydata` is an error, or its point is left out.
+        nan_policy: Whether a NaN in `xdata` or `ydata`, or a missing label, is an error, or its
+            point is left out.
         loss: `"squares"`, `"poisson"` for counts, or one of SciPy's robust losses `"soft_l1"`,
             `"huber"` and `"cauchy"`.
         loss_scale: The weighted residual beyond which a robust loss sees an outlier, which is

@@ -198,3 +198,28 @@ def test_a_column_that_the_model_could_do_without_is_still_read(total, wrap):
     model = wrap(lambda p, x: p[0] * total(x))
     with pytest.raises(ValueError, match=r"xdata\['gappy'\]\[4\] is nan"):
         hde.fit(model, {"t": T, "gappy": np.where(GAP, np.nan, T)}, Y, BOUNDS)
+
+
+@pytest.mark.parametrize("kind", ["None", "NaN", "NA", "category", "list", "masked"])
+def test_a_missing_label_is_a_gap(kind):
+    pandas = pytest.importorskip("pandas")
+
+    def labels(gap):
+        plain = np.where(gap, None, "on")
+        return {
+            "None": plain,
+            "NaN": [np.nan if missing else "on" for missing in gap],
+            "NA": pandas.Series(plain, dtype="string"),
+            "category": pandas.Series(plain, dtype="category"),
+            "list": plain.tolist(),
+            "masked": np.ma.array(["on"] * 40, mask=gap),
+        }[kind]
+
+    def model(p, x):
+        return decay(p, x["t"]) * [{"on": 1}[label] for label in x["state"]]
+
+    x = {"t": T, "state": labels(GAP), "unread": labels(T > 2)}
+    assert_is_curve_fit(fit(model, x, nan_policy="omit"), T[~GAP], Y[~GAP])
+    if kind != "masked":
+        with pytest.raises(ValueError, match=r"xdata\['state'\]\[4\] is .*nan_policy"):
+            fit(model, x)
