@@ -1,7 +1,7 @@
 """A fit's data: reading and checking it, and weighing a model's values against it."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from hde_jax.fitting.columns import (
 from hde_jax.space.layout import array_module
 from hde_jax.trees import PyTree
 from hde_jax.xla.products import exact_product
+
+Outline: TypeAlias = Callable[[PyTree], PyTree]  # from x data to the model's values or their shapes
 
 
 class Data(NamedTuple):
@@ -92,7 +94,10 @@ def flattened(values: PyTree) -> Array:
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
-def read_data(xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool) -> Data:
+def read_data(
+    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool, outline: Outline | None = None
+) -> Data:
+    """Without `outline` to tell otherwise, equally long data sets lose the same rows."""
     if not is_joint(ydata):
         return _read_set("", xdata, ydata, sigma, omits_nan)
     entries, structure = jax.tree.flatten_with_path(ydata, is_leaf=is_one_array)
@@ -108,9 +113,10 @@ def read_data(xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool) -> D
     xs = parts_like(ydata, xdata)
     shares_rows = xs is None and omits_nan and len({np.shape(y) for _, y in entries}) == 1
     own_xs = xs or [xdata if shares_rows else None] * len(entries)
+    lost = [False] * len(entries) if xs is None else _lost_rows(xdata, ydata, omits_nan, outline)
     sets = [
-        _read_set(jax.tree_util.keystr(path), x, y, part, omits_nan)
-        for (path, y), x, part in zip(entries, own_xs, sigmas, strict=True)
+        _read_set(jax.tree_util.keystr(path), x, y, part, omits_nan, rows)
+        for (path, y), x, part, rows in zip(entries, own_xs, sigmas, lost, strict=True)
     ]
     xp, is_used = array_module(sets), None
     if any(each.is_used is not None for each in sets):
@@ -135,14 +141,73 @@ def _in_type_of(ydata: PyTree, other: PyTree) -> PyTree:
     return type(ydata)(other) if are_sequences else other
 
 
-def _read_set(path: str, xdata: PyTree, ydata: ArrayLike, sigma: PyTree, omits_nan: bool) -> Data:
-    """Masked values and those with an infinite sigma are always left out."""
-    ydata, sigma = with_masks(ydata), with_masks(sigma)
+def _lost_rows(xdata: PyTree, ydata: PyTree, omits_nan: bool, outline: Outline | None) -> list[Any]:
+    """For each data set with an x of its own, the rows that it loses to gaps in the others' x.
+
+    Keys in common do not prove that the model reads only a set's own x for it. If it reads across,
+    the rows must stay aligned.
+    """
+    entries = jax.tree.leaves_with_path(ydata, is_leaf=is_one_array)
+    paths = [path for path, _ in entries]
+    xs, _, gaps = zip(
+        *(
+            _with_gaps(jax.tree_util.keystr(path), x, y, omits_nan)
+            for (path, y), x in zip(entries, parts_like(ydata, xdata) or [], strict=True)
+        ),
+        strict=True,
+    )
+    peers: dict[tuple[int, ...], list[np.ndarray]] = {}
+    for own in gaps:
+        peers.setdefault(own.shape, []).append(own)
+    fewest = {shape: min(int((~own).sum()) for own in each) for shape, each in peers.items()}
+
+    def stands_alone(index: int) -> bool:
+        """Whether a row less in its x is a row less in its values, and in no others."""
+        if outline is None:
+            return False
+        parts, shapes = {}, []
+        for j, (path, x, own) in enumerate(zip(paths, xs, gaps, strict=True)):
+            count = fewest[own.shape] - (j == index)
+            is_cut = own.ndim == 1
+            parts[path] = without_rows(x, own | (np.cumsum(~own) > count)) if is_cut else x
+            shapes.append((count,) if is_cut else own.shape)
+        try:
+            returned = parts_like(ydata, outline(replaced(_in_type_of(ydata, xdata), parts))) or []
+            return all(np.shape(a) in (b, ()) for a, b in zip(returned, shapes, strict=True))
+        except Exception:  # a model can object in any way
+            return False
+
+    lost = {shape: np.logical_and.reduce(each) for shape, each in peers.items()}
+    for index, own in enumerate(gaps):
+        if own.ndim == 1 and (own & ~lost[own.shape]).any() and not stands_alone(index):
+            lost[own.shape] |= own
+    return [lost[own.shape] for own in gaps]
+
+
+def _with_gaps(
+    path: str, xdata: PyTree, ydata: ArrayLike, omits_nan: bool
+) -> tuple[PyTree, Array, np.ndarray]:
+    """One data set's x and y, and which of its values have a gap in x."""
     x, y = read_x(f"xdata{path}", xdata), as_numbers(f"ydata{path}", ydata)
     if y.size == 0:
         raise ValueError(f"ydata{path} is empty. Pass at least one value.")
     has_mask = any(map(np.ma.is_masked, jax.tree.leaves(xdata)))
     gaps = gaps_in(f"xdata{path}", x, y.shape if omits_nan or has_mask else None)
+    return x, y, np.broadcast_to(gaps, y.shape)
+
+
+def _read_set(
+    path: str,
+    xdata: PyTree,
+    ydata: ArrayLike,
+    sigma: PyTree,
+    omits_nan: bool,
+    lost: np.ndarray | bool = False,
+) -> Data:
+    """Masked values, those with an infinite sigma and the `lost` rows are always left out."""
+    ydata, sigma = with_masks(ydata), with_masks(sigma)
+    x, y, gaps = _with_gaps(path, xdata, ydata, omits_nan)
+    gaps = gaps | lost
     xp = array_module(y)
     is_missing = gaps | (xp.isnan(y) if omits_nan else np.zeros(y.shape, bool))
     if np.ma.is_masked(ydata):

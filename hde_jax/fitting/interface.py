@@ -116,7 +116,7 @@ def fit(
     omits_nan = checks.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
     accepts = partial(models.accepts, model, given, args)
     xdata = columns.without_unread(xdata, accepts)
-    data = read_data(xdata, ydata, sigma, omits_nan)
+    data = read_data(xdata, ydata, sigma, omits_nan, partial(models.outline, model, given, args))
     is_external = isinstance(model, External)  # whose calls may be too dear to spend on a question
     data = data._replace(x=columns.with_real_columns(data.x, None if is_external else accepts))
     absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)

@@ -1,5 +1,6 @@
 """From the user's model to what the search and the descents evaluate."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -120,26 +121,32 @@ def call(model: Model, layout: Layout, point: np.ndarray, x: PyTree, *args: obje
 
 
 def accepts(model: Model, given: FlatBounds, args: tuple[object, ...], x: PyTree) -> bool:
-    """Whether the model runs on this x data. One that JAX can trace is not even evaluated."""
+    """Whether the model runs on this x data."""
+    try:
+        outline(model, given, args, x)
+    except Exception:  # a model can object in any way
+        return False
+    return True
+
+
+def outline(model: Model, given: FlatBounds, args: tuple[object, ...], x: PyTree) -> PyTree:
+    """Something of the shapes that the model returns. One that JAX can trace is not evaluated."""
     layout = given.layout
 
-    def traced() -> None:
+    def traced() -> PyTree:
         point = jax.ShapeDtypeStruct((layout.dim,), jax.dtypes.canonicalize_dtype(float))
-        jax.eval_shape(lambda point: model(layout.unflatten(point), x, *args), point)
+        return jax.eval_shape(lambda point: model(layout.unflatten(point), x, *args), point)
 
-    def in_python() -> None:
+    def in_python() -> PyTree:
         space = space_of(given)
         centre = space.decode(space.centre(), np)
-        call(model, layout, centre.astype(float), x, *args)
+        return call(model, layout, centre.astype(float), x, *args)
 
-    for attempt in (in_python,) if isinstance(model, External) else (traced, in_python):
-        try:
-            with np.errstate(all="ignore"):
-                attempt()
-        except Exception:  # a model can object in any way
-            continue
-        return True
-    return False
+    with np.errstate(all="ignore"):
+        if not isinstance(model, External):
+            with contextlib.suppress(Exception):  # a fault of its own shows again below
+                return traced()
+        return in_python()
 
 
 def traced_model(job: Job, loss: Loss, constraints: MadeConstraints) -> TracedModel:

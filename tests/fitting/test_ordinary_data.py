@@ -223,3 +223,23 @@ def test_a_missing_label_is_a_gap(kind):
     if kind != "masked":
         with pytest.raises(ValueError, match=r"xdata\['state'\]\[4\] is .*nan_policy"):
             fit(model, x)
+
+
+@pytest.mark.parametrize(
+    ("times", "shares_rows"),
+    [
+        (lambda x: (x["a"], x["b"]), False),
+        (lambda x: (x["b"], x["a"]), True),
+        (lambda x: (x["a"], (x["a"] + x["b"]) / 2), True),
+    ],
+)
+def test_data_sets_with_the_keys_of_x_lose_the_rows_that_they_read(times, shares_rows):
+    def model(p, x):
+        return {name: decay(p, t) for name, t in zip("ab", times(x), strict=True)}
+
+    gaps = np.array([GAP, np.roll(GAP, 3)])
+    x = dict(zip("ab", np.where(gaps, np.nan, T), strict=True))
+    ys = np.array([Y, decay(TRUTH, T) + noise(0.05, 1)])
+    result = fit(model, x, dict(zip("ab", ys, strict=True)), nan_policy="omit")
+    kept = ~(gaps | gaps[::-1]) if shares_rows else ~gaps
+    assert_is_curve_fit(result, np.array([T, T])[kept], ys[kept])
