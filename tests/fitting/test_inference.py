@@ -155,3 +155,12 @@ def test_errors_and_intervals_cover_the_truth_under_vmap(loss):
     np.testing.assert_allclose((np.abs(x - truth) < stderr).mean(0), 0.683, atol=0.045)
     np.testing.assert_allclose(((low < truth) & (truth < high)).mean(0), 0.95, atol=0.025)
     assert (np.abs(area - truth[0] / truth[1]) < error).mean() == pytest.approx(0.683, abs=0.045)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+def test_an_error_below_the_rounding_of_float32_survives_a_python_function(convert):
+    result = fit(y=decay(TRUTH, T) + noise(1e-6))
+    single = jax.tree.map(lambda a: np.asarray(a, "f" if a.dtype == float else a.dtype), result)
+    value, error = single.propagate(lambda p: np.asarray(convert(p))[0])
+    assert value.dtype == error.dtype == np.float32
+    assert error == pytest.approx(float(result.stderr[0]), rel=0.02)

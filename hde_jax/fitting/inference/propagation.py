@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from hde_jax import versions
 from hde_jax.fitting.columns import is_one_array
@@ -23,6 +24,7 @@ from hde_jax.trees import PyTree
 from hde_jax.xla import effort
 
 _STEP = 0.1  # standard errors; long enough for a function that rounds, and short for a smooth one
+_FEWEST_ULPS = 100  # by which a step moves the point, so that rounding leaves its direction
 _PROBE = 1e-3  # of the size of a parameter without an error bar, to see whether it has an effect
 
 
@@ -144,14 +146,28 @@ def _pushed_forward(traced: Traced, point: Array, moves: Array) -> tuple[Array, 
 def _by_differences(
     fn: Callable[[Array], PyTree], point: Array, moves: Array
 ) -> tuple[PyTree, PyTree]:
-    def at(point: Array) -> PyTree:
-        return _arrays(fn(point.copy()))
+    """In float64 if the function takes it, as float32 may not resolve a tenth of an error."""
 
-    def slope(move: Array) -> PyTree:
-        if not move.any():
-            return jax.tree.map(np.zeros_like, value)
-        ahead, behind = at(point + _STEP * move), at(point - _STEP * move)
-        return jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), ahead, behind)
+    def slopes_in(dtype: DTypeLike) -> PyTree:
+        def slope(move: Array, step: Array) -> PyTree:
+            if not move.any():
+                return jax.tree.map(np.zeros_like, value)
+            ahead, behind = (_arrays(fn(centre + side * step * move)) for side in (1, -1))
+            return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
 
-    value = at(point)
-    return value, jax.tree.map(lambda *slopes: np.stack(slopes), *map(slope, moves))
+        centre, steps = point.astype(dtype), _steps(point, moves, _STEP)
+        slopes = map(slope, moves.astype(dtype), steps)
+        return jax.tree.map(lambda like, *each: np.stack(each).astype(like.dtype), value, *slopes)
+
+    value = _arrays(fn(point.copy()))
+    if point.dtype != np.float64:
+        with contextlib.suppress(Exception):  # it may refuse float64 in any way
+            return value, slopes_in(np.float64)
+    return value, slopes_in(point.dtype)
+
+
+def _steps(point: Array, moves: Array, wanted: float) -> Array:
+    """For each move, the multiple that is wanted, or one that the point's own type resolves."""
+    xp, limits = array_module(point, moves), np.finfo(point.dtype)
+    ulps = (xp.abs(moves) / xp.maximum(limits.eps * xp.abs(point), limits.tiny)[None]).max(1)
+    return xp.maximum(_FEWEST_ULPS / xp.where(ulps > 0, ulps, xp.inf), wanted)
