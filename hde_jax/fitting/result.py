@@ -156,8 +156,9 @@ class FitResult(Result):
         """The value of `fn(x)` and its standard error, to first order, with the correlations.
 
         `fn` may return a number, an array or a container of them, so the model itself gives a
-        confidence band. Its slopes come from autodiff, or else from differences. The error is NaN
-        or infinite where the value depends on a parameter that has no error bar.
+        confidence band. Its slopes come from autodiff, or else from differences. A value that moves
+        in steps gets its mean slope, and an error of 0 if no step is within three standard errors.
+        The error is NaN or infinite where the value depends on a parameter that has no error bar.
         """
         return propagation.propagate(fn, self._layout, self._point, self._bars)
 

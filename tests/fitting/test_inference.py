@@ -164,3 +164,25 @@ def test_an_error_below_the_rounding_of_float32_survives_a_python_function(conve
     value, error = single.propagate(lambda p: np.asarray(convert(p))[0])
     assert value.dtype == error.dtype == np.float32
     assert error == pytest.approx(float(result.stderr[0]), rel=0.02)
+
+
+@pytest.mark.parametrize("grid", [0.01, 1, 3])  # in standard errors
+@pytest.mark.parametrize("xp", [jnp, np])
+def test_a_function_that_moves_in_steps_has_an_error(grid, xp):
+    result = fit()
+    stderr = float(result.stderr[1])
+
+    def on_grid(p):
+        return xp.floor(xp.asarray(p)[1] / (grid * stderr)) * grid * stderr
+
+    ratio = result.propagate(on_grid)[1] / stderr
+    assert ratio == pytest.approx(1, rel=0.05) if grid < 1 else 0.5 < ratio < 2.5
+    if grid < 1:
+        assert result.propagate(lambda p: on_grid(p) + p[1])[1] == pytest.approx(2 * stderr, 0.05)
+
+
+@pytest.mark.slow
+def test_steps_have_an_error_under_jit_unless_they_are_far_away():
+    result = fit()
+    errors = jax.jit(lambda r: r.propagate(lambda p: [p[1].round(4), p[1].round()])[1])(result)
+    np.testing.assert_allclose(errors, [result.stderr[1], 0], rtol=0.02)

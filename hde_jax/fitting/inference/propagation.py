@@ -7,6 +7,8 @@ none of the cancellation that strong correlations cause in ∇fᵀ C ∇f.
 import contextlib
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jax.typing import DTypeLike
 from hde_jax import versions
 from hde_jax.fitting.columns import is_one_array
 from hde_jax.fitting.inference.uncertainty import Doubt, Uncertainty
+from hde_jax.fitting.jumps import may_lose_slopes
 from hde_jax.space.layout import Layout, array_module
 from hde_jax.store.program import Program
 from hde_jax.tracing.computation import Traced, trace
@@ -24,6 +27,8 @@ from hde_jax.trees import PyTree
 from hde_jax.xla import effort
 
 _STEP = 0.1  # standard errors; long enough for a function that rounds, and short for a smooth one
+_LONG_STEPS = 1, 3  # standard errors, for a function that is level between its jumps
+_LOST = 0.1  # the share by which autodiff may differ from a secant
 _FEWEST_ULPS = 100  # by which a step moves the point, so that rounding leaves its direction
 _PROBE = 1e-3  # of the size of a parameter without an error bar, to see whether it has an effect
 
@@ -50,8 +55,16 @@ def _traced(
     if point.ndim > 1:
         return jax.vmap(partial(_traced, fn))(point, bars)
     moves, stderr = _moves(point, bars), bars.reported_stderr(jnp)
-    slopes = jax.vmap(lambda move: jax.jvp(fn, (point,), (move,))[1])(moves)
-    return fn(point), jax.tree.map(partial(_combined, stderr), slopes)
+
+    def at(point: Array) -> Array:
+        return _joined(fn(point))
+
+    returned = fn(point)
+    value, slopes = _pushed_forward(at, point, moves)
+    if may_lose_slopes(jax.make_jaxpr(at)(point)):
+        slopes = _with_lost_slopes(at, value, point, moves, slopes)
+    slopes = _restored(jax.tree.map(lambda leaf: _arrays(jnp.asarray(leaf)), returned), slopes)
+    return returned, jax.tree.map(partial(_combined, stderr), slopes)
 
 
 def _on_host(
@@ -61,14 +74,14 @@ def _on_host(
     # An untraceable function can object in any way. A fault of its own shows again below.
     with contextlib.suppress(Exception):
         shape = jax.ShapeDtypeStruct(points.shape[-1:], points.dtype)
-        shapes, structure = jax.tree.flatten(jax.eval_shape(lambda x: _arrays(fn(x)), shape))
+        shapes = jax.eval_shape(lambda x: _arrays(fn(x)), shape)
         traced = trace(lambda _, point: _joined(fn(point)), (), shape)
     for index in np.ndindex(leading):
         point, own = jax.tree.map(lambda array, i=index: array[i], (points, bars))
         moves, found = _moves(point, own), None
         if traced is not None:
             with contextlib.suppress(Exception):  # it may have no derivative
-                found = _by_autodiff(traced, structure, shapes, point, moves)
+                found = _by_autodiff(traced, shapes, point, moves)
         value, slopes = found or _by_differences(fn, point, moves)
         results.append((value, jax.tree.map(partial(_combined, own.reported_stderr(np)), slopes)))
     return jax.tree.map(lambda *each: np.reshape(each, leading + each[0].shape)[()], *results)
@@ -104,43 +117,45 @@ def _arrays(returned: PyTree) -> PyTree:
     return jax.tree.map(real_or_complex, returned, is_leaf=is_one_array)
 
 
-def _joined(returned: PyTree) -> Array:
+def _joined(returned: PyTree, xp: ModuleType = jnp) -> Array:
     leaves = jax.tree.leaves(_arrays(returned))
     dtype = complex if any(map(np.iscomplexobj, leaves)) else float
-    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
+    return xp.concatenate([xp.ravel(leaf).astype(dtype) for leaf in leaves] or [np.zeros(0)])
+
+
+def _restored(like: PyTree, flat: Array) -> PyTree:
+    """Undoes `_joined` along the last axis."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+    parts = []
+    for leaf, end in zip(leaves, ends, strict=True):
+        part = flat[..., end - leaf.size : end].reshape(flat.shape[:-1] + leaf.shape)
+        parts.append((part if leaf.dtype.kind == "c" else part.real).astype(leaf.dtype))
+    return jax.tree.unflatten(structure, parts)
 
 
 def _by_autodiff(
-    traced: Traced,
-    structure: jax.tree_util.PyTreeDef,
-    shapes: list[jax.ShapeDtypeStruct],
-    point: Array,
-    moves: Array,
+    traced: Traced, shapes: PyTree, point: Array, moves: Array
 ) -> tuple[PyTree, PyTree] | None:
     """None if a finite value has a slope that is not."""
     program = Program("your function", _pushed_forward, compiler_options=effort.for_single_steps())
     compared = traced.with_rules_compared(jax.ShapeDtypeStruct(point.shape, point.dtype))
-    value, slopes = (np.asarray(array) for array in program(compared, point, moves))
+
+    def at(point: Array) -> Any:
+        return np.asarray(program(compared, point, moves)[0])
+
+    value, slopes = jax.device_get(program(compared, point, moves))
     if (np.isfinite(value) & ~np.isfinite(slopes)).any():
         return None
-
-    def restored(flat: np.ndarray) -> PyTree:
-        parts = np.split(flat, np.cumsum([shape.size for shape in shapes])[:-1], axis=-1)
-        return jax.tree.unflatten(
-            structure,
-            [
-                (part if shape.dtype.kind == "c" else part.real).reshape(
-                    flat.shape[:-1] + shape.shape
-                )
-                for part, shape in zip(parts, shapes, strict=True)
-            ],
-        )
-
-    return restored(value), restored(slopes)
+    if may_lose_slopes(traced.computation.jaxpr):
+        slopes = _with_lost_slopes(at, value, point, moves, slopes)
+    return _restored(shapes, value), _restored(shapes, slopes)
 
 
-def _pushed_forward(traced: Traced, point: Array, moves: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda move: jax.jvp(traced, (point,), (move,)), out_axes=(None, 0))(moves)
+def _pushed_forward(
+    fn: Callable[[Array], Array], point: Array, moves: Array
+) -> tuple[Array, Array]:
+    return jax.vmap(lambda move: jax.jvp(fn, (point,), (move,)), out_axes=(None, 0))(moves)
 
 
 def _by_differences(
@@ -149,21 +164,73 @@ def _by_differences(
     """In float64 if the function takes it, as float32 may not resolve a tenth of an error."""
 
     def slopes_in(dtype: DTypeLike) -> PyTree:
-        def slope(move: Array, step: Array) -> PyTree:
-            if not move.any():
-                return jax.tree.map(np.zeros_like, value)
-            ahead, behind = (_arrays(fn(centre + side * step * move)) for side in (1, -1))
-            return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
+        def at(point: Array) -> Array:
+            return _joined(fn(point.copy()), np)
 
-        centre, steps = point.astype(dtype), _steps(point, moves, _STEP)
-        slopes = map(slope, moves.astype(dtype), steps)
-        return jax.tree.map(lambda like, *each: np.stack(each).astype(like.dtype), value, *slopes)
+        centre = point.astype(dtype)
+        secants = partial(_secants, at, at(centre), centre, moves)
+        slopes, kinks = secants(_steps(point, moves, _STEP))
+        is_level = _norm(kinks) >= _norm(slopes)  # on a side at least
+        return _restored(value, _over_steps(secants, point, moves, slopes, is_level))
 
     value = _arrays(fn(point.copy()))
     if point.dtype != np.float64:
         with contextlib.suppress(Exception):  # it may refuse float64 in any way
             return value, slopes_in(np.float64)
     return value, slopes_in(point.dtype)
+
+
+def _with_lost_slopes(
+    at: Callable[[Array], Array], value: Array, point: Array, moves: Array, slopes: Array
+) -> Array:
+    """Autodiff's slopes [2 D, m], or secants where it misses what many jumps add up to."""
+    xp, secants = array_module(value, slopes), partial(_secants, at, value, point, moves)
+    steps = _steps(point, moves, _LONG_STEPS[0])
+    near, kinks = secants(steps)
+    rounding = _FEWEST_ULPS * np.finfo(point.dtype).eps * xp.abs(value) * _LOST / steps.min()
+    is_lost = _norm(near - slopes) > _LOST * _norm(near) + _norm(kinks) + rounding
+    found = xp.where(is_lost[None], near, slopes)
+    return _over_steps(secants, point, moves, found, _norm(slopes) == 0)
+
+
+def _over_steps(
+    secants: Callable[[Array], tuple[Array, Array]],
+    point: Array,
+    moves: Array,
+    slopes: Array,
+    is_level: Array,
+) -> Array:
+    """A value that is level nearby may still jump within the errors, which longer steps show."""
+    xp = array_module(slopes, is_level)
+    for wanted in _LONG_STEPS:
+        if xp is np and not is_level.any():
+            break
+        far, _ = secants(_steps(point, moves, wanted))
+        changes = is_level & (_norm(far) > 0) & xp.isfinite(far).all(0)
+        slopes, is_level = xp.where(changes[None], far, slopes), is_level & ~changes
+    return slopes
+
+
+def _secants(
+    at: Callable[[Array], Array], value: Array, point: Array, moves: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The slopes [2 D, m] across the point, and by how much those on its two sides differ."""
+
+    def rises(shifts: Array) -> Array:
+        if array_module(point, shifts) is jnp:
+            return jax.vmap(lambda shift: at(point + shift) - value)(shifts)
+        return np.stack(
+            [at(point + s) - value if s.any() else np.zeros_like(value) for s in shifts]
+        )
+
+    ahead, behind = (rises(side * steps[:, None] * moves) for side in (1, -1))
+    runs = steps[:, None].astype(value.dtype)
+    return (ahead - behind) / (2 * runs), (ahead + behind) / runs
+
+
+def _norm(slopes: Array) -> Array:
+    """Over the moves. A sum of sizes, whose squares could underflow."""
+    return abs(slopes).sum(0)
 
 
 def _steps(point: Array, moves: Array, wanted: float) -> Array:
