@@ -213,7 +213,7 @@ class _FitCall:
             constraints = self._constraints()
             if isinstance(job.objective, Objective):
                 model = models.traced_model(job, self.loss, constraints)
-                task = self._task(self._limits(constraints), model.width)
+                task = self._task(self._limits(constraints), model.width, model.has_forward_mode)
                 if job.run_count == 1 and platform_of(job.any_mesh) == "cpu":
                     prepare_lone_run(task, model.width)
                     model = models.stepped_model(model, task.space)
@@ -229,7 +229,7 @@ class _FitCall:
                 search = dataclasses.replace(search, nfev=nfev)
                 point = np.asarray(search._point[0]) if is_probed else None
                 model = models.python_model(job, self.loss, constraints, limits, point, callers_x64)
-                task = self._task(limits, model.width, model.eps)
+                task = self._task(limits, model.width, False, model.eps)
             later = with_share(1 - self.shares.search_share).with_callback_under(callers_x64)
             return Refinement(model, task, search, self.settings).run(job, later)
 
@@ -237,7 +237,7 @@ class _FitCall:
         job, constraints = self.job, self._constraints()
         search = solve_traced(job, monitor)
         model = models.traced_model(job, self.loss, constraints)
-        task = self._task(self._limits(constraints), model.width)
+        task = self._task(self._limits(constraints), model.width, model.has_forward_mode)
         model, task, search = jax.lax.stop_gradient((model, task, search))
         refined = Refinement(model, task, search, self.settings).run_traced()
         assert isinstance(job.objective, Objective)
@@ -258,9 +258,11 @@ class _FitCall:
         space, x0 = self.job.setup.space, self.job.x0
         return joined_limits(constraints, space, x0, sample) if constraints.ready else None
 
-    def _task(self, limits: Limits | None, width: int, model_eps: float = 0.0) -> Task:
+    def _task(
+        self, limits: Limits | None, width: int, has_autodiff: bool, model_eps: float = 0.0
+    ) -> Task:
         setup, data, dtype = self.job.setup, self.data, self.job.setup.space.dtype
-        counting, xp = setup.budget.dtype, array_module(data)
+        counting, xp, dim = setup.budget.dtype, array_module(data), setup.space.dim
         stall_evals = np.iinfo(counting).max if setup.stall_evals is None else setup.stall_evals
         # A count's weight is 1 / sqrt(count), so the squares of the weighted counts are the counts.
         squares = data.weighted(data.y) ** 2 if self.loss.counts is None else self.loss.counts
@@ -281,7 +283,7 @@ class _FitCall:
             absolute_sigma=scalar(self.settings.is_absolute, bool),
             seed=self.job.seed,
             budget=scalar(self.shares.descents, counting),
-            step_cost=scalar(width * (1 + setup.space.dim), counting),
+            step_cost=scalar(width * (1 + dim) + (0 if has_autodiff else 2 * dim), counting),
             target=setup.target,
             stall_evals=scalar(stall_evals, counting),
         )

@@ -18,7 +18,8 @@ from hde_jax.fitting.descents.differences import Slopes
 from hde_jax.fitting.descents.multistart import Descents
 from hde_jax.fitting.descents.profiles import Contour
 from hde_jax.fitting.descents.task import Expansion, LinearisedConstraints, Task
-from hde_jax.fitting.inference import uncertainty
+from hde_jax.fitting.inference import second_look, uncertainty
+from hde_jax.fitting.inference.second_look import Look
 from hde_jax.fitting.inference.uncertainty import Uncertainty
 from hde_jax.fitting.losses import Loss
 from hde_jax.fitting.traced_model import TracedModel
@@ -117,22 +118,29 @@ class SteppedModel:
     def _error_bars(self, task: Task, run: Descents) -> tuple[Uncertainty, Array]:
         space = task.space
         points = space.encode(run.best_point, np)[None]
-        found = exact = self._by_autodiff(points)
-        if found is None:
+        exact = self._by_autodiff(points)
+        if exact is None:
             is_flat = space.continuous & (run.best_sensitivity == 0) & (run.turn > 0)
             steps = self._step_sizes(space, points, run.best_sensitivity[None], is_central=True)
-            steps = _host.where(is_flat, differences.long_steps(space, is_flat), steps)
-            found = self._by_differences(space, points, steps, is_central=True)
-            found = differences.with_jumps(found, is_flat, found.slopes)
-        elif (is_flat := space.continuous & (found.slopes[0] == 0).all(1)).any():
-            far = self._by_differences(space, points, differences.long_steps(space, is_flat), True)
-            found = differences.with_jumps(found, is_flat, far.slopes)
-            found = found._replace(evaluations=far.evaluations)
+            steps = _host.where(is_flat, second_look.long_steps(space, is_flat), steps)
+            first = Look(self._by_differences(space, points, steps, is_central=True), steps)
+            with np.errstate(all="ignore"):
+                steps = second_look.steps_against_rounding(space, points, first, self.eps)
+            has_room = run.nfev + 2 * (steps > 0).sum() <= task.budget
+            steps = _host.where(is_flat | ~has_room, 0, steps)
+        else:
+            first, is_flat = Look(exact, 0 * points), second_look.flat_in(space, exact)
+            steps = second_look.long_steps(space, is_flat)
+        second, evaluations = Look(first.found, steps), first.found.evaluations
+        if steps.any():
+            again = self._by_differences(space, points, steps, True, first.found.values)
+            second, evaluations = Look(again, steps), evaluations + again.evaluations
         accuracy = differences.accuracy(self.eps, exact is not None).astype(space.dtype)
         constraints = self._linearised(task, points)
         with np.errstate(all="ignore"):
+            found = second_look.checked(space, points, first, second, is_flat, self.eps)
             bars = uncertainty.estimate(task, self.loss, points[0], found, constraints, accuracy)
-        return bars, found.evaluations
+        return bars, evaluations
 
     def _by_autodiff(self, points: Array) -> Slopes | None:
         """In batches of `width`, so that one program serves any number of points."""
@@ -154,7 +162,12 @@ class SteppedModel:
             return differences.step_sizes(space, points, sensitivity, self.eps, is_central)
 
     def _by_differences(
-        self, space: Space, points: Array, steps: Array, is_central: bool
+        self,
+        space: Space,
+        points: Array,
+        steps: Array,
+        is_central: bool,
+        values: Array | None = None,
     ) -> Slopes:
         evaluations = 0
 
@@ -167,13 +180,14 @@ class SteppedModel:
                 values[is_needed] = found
             return values
 
-        values = evaluate(_host.ones(len(points), bool), points)
+        if values is None:
+            values = evaluate(_host.ones(len(points), bool), points)
         moves = (_host.isfinite(values).all(1)[:, None] & (steps > 0)).ravel()
         with np.errstate(all="ignore"):
-            slopes, is_rough = differences.differentiate(
+            slopes, kinks = differences.differentiate(
                 partial(evaluate, moves), space, points, values, steps, is_central
             )
-        return Slopes(values, slopes.astype(space.dtype), is_rough, _host.int32(evaluations))
+        return Slopes(values, slopes.astype(space.dtype), kinks, _host.int32(evaluations))
 
 
 def prepare_turn(

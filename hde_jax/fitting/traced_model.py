@@ -16,7 +16,8 @@ from hde_jax.fitting.descents.differences import Slopes
 from hde_jax.fitting.descents.multistart import Descents
 from hde_jax.fitting.descents.profiles import Contour, Profiles
 from hde_jax.fitting.descents.task import Expansion, LinearisedConstraints, Task
-from hde_jax.fitting.inference import uncertainty
+from hde_jax.fitting.inference import second_look, uncertainty
+from hde_jax.fitting.inference.second_look import Look
 from hde_jax.fitting.inference.uncertainty import Uncertainty
 from hde_jax.fitting.losses import Loss
 from hde_jax.objectives.constraints import Constraint, evaluate_constraints
@@ -157,23 +158,27 @@ def _linearised(model: TracedModel, space: Space, points: Array) -> LinearisedCo
 def _error_bars(model: TracedModel, task: Task, run: Descents) -> tuple[Uncertainty, Array]:
     space = task.space
     points = space.encode(run.best_point)[None]
-    found = _slopes(model, task, points, run.best_sensitivity[None], is_central=True)
-    is_exact = found.evaluations == 1
-    is_flat = space.continuous & (found.slopes[0] == 0).all(1)
-
-    def with_jumps() -> Slopes:
-        steps = differences.long_steps(space, is_flat)
-        over = partial(_values_at, model, space)
-        slopes, _ = differences.differentiate(over, space, points, found.values, steps, True)
-        spent = found.evaluations + 2 * space.dim
-        return differences.with_jumps(found, is_flat, slopes)._replace(evaluations=spent)
-
+    eps, sensitivity = float(jnp.finfo(space.dtype).eps), run.best_sensitivity[None]
+    found = _slopes(model, task, points, sensitivity, is_central=True)
+    is_exact, is_flat = found.evaluations == 1, second_look.flat_in(space, found)
+    steps = differences.step_sizes(space, points, sensitivity, eps, is_central=True)
+    first = Look(found, jnp.where(is_exact, 0, steps))
+    steps = second_look.steps_against_rounding(space, points, first, eps)
+    steps = jnp.where(is_flat[None], second_look.long_steps(space, is_flat), steps)
     has_room = run.nfev + (found.evaluations - 1).astype(run.nfev.dtype) <= task.budget
-    found = lax.cond(is_flat.any() & has_room, with_jumps, lambda: found)
-    accuracy = differences.accuracy(float(jnp.finfo(space.dtype).eps), is_exact)
+    steps = jnp.where(has_room, steps, 0)
+
+    def look_again() -> Slopes:
+        over = partial(_values_at, model, space)
+        slopes, kinks = differences.differentiate(over, space, points, found.values, steps, True)
+        return Slopes(found.values, slopes, kinks, found.evaluations + 2 * space.dim)
+
+    second = Look(lax.cond((steps > 0).any(), look_again, lambda: found), steps)
+    checked = second_look.checked(space, points, first, second, is_flat, eps)
+    accuracy = differences.accuracy(eps, is_exact)
     constraints = _linearised(model, space, points)
-    bars = uncertainty.estimate(task, model.loss, points[0], found, constraints, accuracy)
-    return bars, found.evaluations
+    bars = uncertainty.estimate(task, model.loss, points[0], checked, constraints, accuracy)
+    return bars, second.found.evaluations
 
 
 def _slopes(
@@ -185,9 +190,9 @@ def _slopes(
     def by_differences(values: Array) -> Slopes:
         eps = float(jnp.finfo(space.dtype).eps)
         steps = differences.step_sizes(space, points, sensitivity, eps, is_central)
-        slopes, is_rough = differences.differentiate(over, space, points, values, steps, is_central)
+        slopes, kinks = differences.differentiate(over, space, points, values, steps, is_central)
         evaluations = jnp.int32(count * (1 + (2 if is_central else 1) * space.dim))
-        return Slopes(values=values, slopes=slopes, is_rough=is_rough, evaluations=evaluations)
+        return Slopes(values=values, slopes=slopes, kinks=kinks, evaluations=evaluations)
 
     if not model.has_forward_mode:
         return by_differences(over(points))
@@ -220,8 +225,8 @@ def _by_autodiff(residuals: Traced, space: Space, points: Array) -> tuple[Slopes
     moves = jnp.diag(jnp.where(space.continuous, space.upper - space.lower, 0))
     values, slopes = jax.vmap(partial(_pushed_forward, at, moves))(points)
     is_spoilt = jnp.isfinite(values.sum(1)) & ~jnp.isfinite(slopes.sum((1, 2)))
-    smooth = jnp.zeros(points.shape, bool)
-    return Slopes(values, slopes, smooth, evaluations=jnp.int32(len(points))), is_spoilt.any()
+    kinks = jnp.zeros_like(points)
+    return Slopes(values, slopes, kinks, evaluations=jnp.int32(len(points))), is_spoilt.any()
 
 
 def _pushed_forward(

@@ -81,3 +81,34 @@ def test_plain_lists_of_different_lengths_are_a_joint_fit():
     result = hde.fit(lambda p, xs: [line(p, x) for x in xs], xs, ys, [(-9, 9)] * 2)
     expected = np.polyfit(np.concatenate(xs), np.concatenate(ys), 1)[::-1]
     np.testing.assert_allclose(result.x, expected, rtol=1e-6)
+
+
+def linear_errors(slopes, fun):
+    norms = np.linalg.norm(slopes, axis=0)
+    spread = np.linalg.norm(np.linalg.pinv(slopes / norms), axis=1) / norms
+    return spread * np.sqrt(float(fun) / np.subtract(*slopes.shape))
+
+
+@pytest.mark.filterwarnings("ignore:There are many minima", "ignore:The data do not determine")
+@pytest.mark.parametrize("start", [2e6, 1e9])
+def test_differences_allow_for_terms_that_cancel(start):
+    terms = np.column_stack([T**0, start + T, np.cos(3 * T)])
+    y = 2 * T + noise(0.1)
+    slope, last = np.linalg.lstsq(terms - [0, start, 0], y)[0][1:]
+    best = np.array([np.mean(y - terms[:, 1:] @ [slope, last]), slope, last])
+    bounds = [(-9 * start, 9 * start), (-5, 5), (-5, 5)]
+    result = fit(lambda p, x: x @ p, terms, y, bounds, x0=best, max_evals=400)
+    expected = linear_errors(terms, result.fun)
+    if start == 1e9:  # beyond what differences can resolve
+        expected[:2] = np.inf
+    np.testing.assert_allclose(result.stderr, expected, rtol=0.02)
+    assert result.nfev <= 400
+
+
+def test_differences_stay_short_for_a_peak_far_from_the_origin():
+    def peak(p, t):
+        return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2))
+
+    y = peak([3, 2, 0.5], T) + noise(0.05)
+    far, near = (fit(peak, s + T, y, [(0, 9), (s, s + 4), (0.1, 2)]) for s in (1.7e9, 0))
+    np.testing.assert_allclose(far.stderr, near.stderr, rtol=1e-3)

@@ -12,9 +12,7 @@ from hde_jax.space.search_space import Space
 
 Evaluate: TypeAlias = Callable[[Array], Array]  # from points [n, D] to values [n, m]
 
-_ROUGH = 0.2  # the share by which the slopes on the two sides of a point may differ
-_LONG_STEP = 0.25  # of the box's width
-_SINGLE_EPS = float(np.finfo(np.float32).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 class Slopes(NamedTuple):
@@ -22,7 +20,7 @@ class Slopes(NamedTuple):
 
     values: Array  # [n, m]
     slopes: Array  # [n, D, m]
-    is_rough: Array  # [n, D]
+    kinks: Array  # [n, D]: by how much the slopes on the two sides differ; 0 if that is unknown
     evaluations: Array
 
 
@@ -54,20 +52,14 @@ def step_sizes(
     longest = share * xp.maximum(xp.abs(points), xp.where(sensitivity > 0, 0.1, 1e-3) * width)
     steps = xp.fmin(share * width / xp.where(sensitivity > 0, sensitivity, 1e-30), longest)
     # The model may hold its parameters in single precision, but hardly in less.
-    steps = xp.maximum(steps, 16 * min(eps, _SINGLE_EPS) * xp.abs(points))
+    steps = xp.maximum(steps, 16 * min(eps, SINGLE_EPS) * xp.abs(points))
     return xp.where(space.continuous[None], xp.minimum(steps, width / 2), 0)
-
-
-def long_steps(space: Space, is_flat: Array) -> Array:
-    """Steps [1, D] that tell a parameter without effect from one that acts in jumps."""
-    xp = array_module(space, is_flat)
-    return xp.where(is_flat, _LONG_STEP * (space.upper - space.lower), 0)[None]
 
 
 def differentiate(
     evaluate: Evaluate, space: Space, points: Array, values: Array, steps: Array, is_central: bool
 ) -> tuple[Array, Array]:
-    """The slopes [n, D, m], and where they are rough [n, D]."""
+    """The slopes [n, D, m], and the kinks [n, D]: by how much those on the two sides differ."""
     xp = array_module(space, points, values, steps)
     lower, upper = space.lower[None], space.upper[None]
     diagonal = xp.eye(space.dim, dtype=bool)[None]
@@ -86,17 +78,9 @@ def differentiate(
 
     if not is_central:
         moved = xp.where(points + steps <= upper, points + steps, points - steps)
-        return slope(*probe(moved)), xp.zeros(points.shape, bool)
+        return slope(*probe(moved)), xp.zeros_like(points)
     (rise, run), (fall, back) = probe(points + steps), probe(points - steps)
     slopes = slope(rise - fall, run - back)
-    kink = ((slope(rise, run) - slope(fall, back)) ** 2).sum(-1)
+    kinks = xp.linalg.norm(slope(rise, run) - slope(fall, back), axis=-1)
     has_both_sides = (run[..., 0] != 0) & (back[..., 0] != 0)
-    return slopes, has_both_sides & (kink > _ROUGH**2 * (slopes**2).sum(-1))
-
-
-def with_jumps(found: Slopes, is_flat: Array, long_slopes: Array) -> Slopes:
-    """A coordinate is rough if it has no slope, and yet a long step changes the model."""
-    xp = array_module(found, is_flat, long_slopes)
-    jumps = is_flat[None] & (long_slopes != 0).any(-1)
-    slopes = xp.where(is_flat[None, :, None], 0, found.slopes)
-    return found._replace(slopes=slopes, is_rough=xp.where(is_flat[None], jumps, found.is_rough))
+    return slopes, xp.where(has_both_sides, kinks, 0)

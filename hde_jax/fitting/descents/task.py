@@ -20,7 +20,9 @@ class Task(NamedTuple):
     absolute_sigma: Array
     seed: Array
     budget: Array  # for `nfev`, with the error bars' evaluations set aside
-    step_cost: Array  # the most evaluations that one step of all descents can take
+    step_cost: (
+        Array  # the most that a step of all descents can take, and any second look at the end
+    )
     target: Array
     stall_evals: Array
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from hde_jax.algorithms.evaluation import Limits
-from hde_jax.fitting.descents.differences import Slopes
 from hde_jax.fitting.descents.task import LinearisedConstraints, Task
+from hde_jax.fitting.inference.second_look import CheckedSlopes
 from hde_jax.fitting.losses import Loss
 from hde_jax.space.layout import array_module
 from hde_jax.xla.products import exact_product
@@ -58,28 +58,28 @@ def estimate(
     task: Task,
     loss: Loss,
     point: Array,
-    found: Slopes,
+    found: CheckedSlopes,
     constraints: LinearisedConstraints | None,
     accuracy: Array,
 ) -> Uncertainty:
     """The covariance s² (JᵀJ)⁻¹, as in `curve_fit`, at one point in search coordinates.
 
-    `found` and `constraints` have a leading axis of 1. `accuracy` is the relative error of J, and
-    directions that are weaker than that count as undetermined.
+    `constraints` has a leading axis of 1. `accuracy` is the relative error of J, and directions
+    that are weaker than that, or than the slopes' own noise, count as undetermined.
     """
     xp, space = array_module(task, point, found), task.space
     is_free, width = space.continuous, space.upper - space.lower
-    slopes = xp.where(is_free[:, None] & xp.isfinite(found.slopes[0]), found.slopes[0], 0)
+    slopes = xp.where(is_free[:, None] & xp.isfinite(found.slopes), found.slopes, 0)
     if constraints is not None:
         constraints = LinearisedConstraints(constraints.values[0], constraints.slopes[0])
     moves = _allowed_moves(is_free, _row_norms(slopes, xp), constraints, task.limits, xp)
     spare = task.count - xp.round(xp.trace(moves))
-    residuals, slopes, curvature = loss.as_least_squares(found.values[0], slopes, task.count, spare)
+    residuals, slopes, curvature = loss.as_least_squares(found.values, slopes, task.count, spare)
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     norms = _row_norms(slopes, xp)
     slopes = slopes / norms[:, None]  # from here on, each parameter is in units of its own effect
     allowed = _allowed_moves(is_free, norms, constraints, task.limits, xp)
-    root, is_unseen = _root_of_inverse(slopes, allowed, accuracy, xp)
+    root, is_unseen = _root_of_inverse(slopes, allowed, accuracy, found.noise, xp)
     inverse = exact_product(root.T, root)
 
     cost = xp.sum(residuals**2)
@@ -108,13 +108,13 @@ def estimate(
     lacks_inliers = (inliers < _FEW_INLIERS * task.count) & (inliers < 10 * (task.count - spare))
     has_several_values = space.upper - space.lower > 1
     reasons = {
-        Doubt.NO_FIT: ~xp.isfinite(loss.cost(found.values[0])),
+        Doubt.NO_FIT: ~xp.isfinite(loss.cost(found.values)),
         Doubt.DISCRETE: space.integer is not None and space.integer & has_several_values,
         Doubt.NONE: ~is_free,
         Doubt.ON_BOUND: on_bound & ~is_inside,
         Doubt.TOO_FEW_POINTS: is_scatter_unknown,
         Doubt.MOSTLY_OUTLIERS: lacks_inliers,
-        Doubt.ROUGH: found.is_rough[0],
+        Doubt.ROUGH: found.is_rough,
         Doubt.UNDETERMINED: is_unseen | on_bound,
         Doubt.ON_CONSTRAINT: on_constraint,
         Doubt.UNCONVERGED: (is_short & ~is_held) | xp.isnan(variance),
@@ -156,14 +156,15 @@ def _allowed_moves(
 
 
 def _root_of_inverse(
-    slopes: Array, allowed: Array, accuracy: Array, xp: ModuleType
+    slopes: Array, allowed: Array, accuracy: Array, noise: Array, xp: ModuleType
 ) -> tuple[Array, Array]:
     """R with RᵀR = (JᵀJ)⁺ over the allowed moves, and the parameters that it misses."""
     forbidden = xp.eye(len(allowed), dtype=allowed.dtype) - allowed
     # The extra rows keep the forbidden moves from looking like ones that the data cannot see.
     stacked = xp.concatenate([exact_product(slopes.T, allowed), forbidden])
     _, strengths, directions = xp.linalg.svd(stacked, full_matrices=False)
-    is_seen = (strengths > accuracy * xp.maximum(strengths[0], 1))[:, None]
+    blur = xp.linalg.norm(directions * noise[None], axis=1)
+    is_seen = (strengths > xp.maximum(accuracy * xp.maximum(strengths[0], 1), blur))[:, None]
     root = exact_product(xp.where(is_seen, directions / strengths[:, None], 0), allowed)
     is_unseen = xp.where(is_seen, 0, directions**2).sum(axis=0) > _INVOLVED
     return root, is_unseen
