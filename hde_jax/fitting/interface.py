@@ -280,6 +280,7 @@ class _FitCall:
             count=scalar(data.count, dtype),
             is_ordered=scalar(is_ordered, bool),
             model_eps=scalar(model_eps, dtype),
+            has_lost_slopes=scalar(False, bool),
             absolute_sigma=scalar(self.settings.is_absolute, bool),
             seed=self.job.seed,
             budget=scalar(self.shares.descents, counting),

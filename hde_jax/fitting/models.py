@@ -19,6 +19,7 @@ from hde_jax.external.host_constraints import HostConstraints, with_width
 from hde_jax.external.host_function import HostFunction
 from hde_jax.fitting.data import Data, is_joint
 from hde_jax.fitting.descents.differences import Slopes
+from hde_jax.fitting.jumps import may_lose_slopes
 from hde_jax.fitting.losses import Loss
 from hde_jax.fitting.stepped_model import SteppedModel
 from hde_jax.fitting.traced_model import TracedModel, has_forward_mode
@@ -154,12 +155,14 @@ def traced_model(job: Job, loss: Loss, constraints: MadeConstraints) -> TracedMo
     space = job.setup.space
     residuals = _traced_residuals(job)
     point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+    is_differentiable = has_forward_mode(residuals, point)
     return TracedModel(
         residuals=residuals.with_rules_compared(point),
         loss=_in_precision(loss, space),
         constraints=constraints.ready,
-        has_forward_mode=has_forward_mode(residuals, point),
+        has_forward_mode=is_differentiable,
         batch_size=job.objective.batch_size,
+        may_lose_slopes=is_differentiable and may_lose_slopes(residuals.computation.jaxpr),
     )
 
 

@@ -46,18 +46,20 @@ class Refinement:
 
     def run_traced(self) -> FitResult:
         """Inside `jit` or `vmap`, where nothing can watch."""
-        runs = self.model.advance(self.task, self._start(), _NO_LIMIT)
-        return self._with_intervals(self._with_error_bars(runs, Status.RUNNING))
+        task, runs = self._with_slopes_checked(self._start())
+        return self._finished(task, self.model.advance(task, runs, _NO_LIMIT), Status.RUNNING)
 
     def run(self, job: Job, monitor: Monitor) -> FitResult:
         executor = DescentExecutor(self.model.advance, self.task, self._start(), self._so_far)
         stops = (Status.INTERRUPTED, Status.STOPPED_BY_CALLBACK)
         stop = next((each for each in stops if np.any(self.search.status == int(each))), None)
         try:
+            if not stop:
+                executor.task, executor.runs = self._with_slopes_checked(executor.runs)
             stop = stop or _descend(job, executor, monitor, int(self.task.budget) * job.run_count)
             if stop == Status.INTERRUPTED:
                 return self._so_far(executor.runs, stop)
-            return self._with_intervals(self._with_error_bars(executor.runs, stop))
+            return self._finished(executor.task, executor.runs, stop)
         except KeyboardInterrupt:
             checks.warn(_INTERRUPTED)
             return self._so_far(executor.runs, Status.INTERRUPTED)
@@ -73,6 +75,16 @@ class Refinement:
         start = _starter(self.model.width)
         return jax.device_get(start(self.task, search._point, best, search.nfev))
 
+    def _with_slopes_checked(self, runs: Descents) -> tuple[Task, Descents]:
+        """Descents that followed wrong slopes would stop short of the minimum."""
+        task = self.task
+        if not self.model.may_lose_slopes:
+            return task, runs
+        _, evaluations, is_lost = self.model.finish(task, runs)
+        nfev = runs.nfev + evaluations.astype(runs.nfev.dtype)
+        nfev = array_module(task, nfev).minimum(nfev, task.budget)
+        return task._replace(has_lost_slopes=is_lost.any()), runs._replace(nfev=nfev)
+
     def _so_far(self, runs: Descents, stop: Status = Status.RUNNING) -> FitResult:
         """Without error bars."""
         zeros = np.zeros_like(runs.best_point)
@@ -81,15 +93,18 @@ class Refinement:
         bars = zeros, zeros[:, None] * zeros[..., None], doubts, dof, zeros[:, 0] + np.nan
         return self._result(runs, Uncertainty._make(bars), stop)
 
-    def _with_error_bars(self, runs: Descents, stop: Status) -> FitResult:
-        bars, evaluations = self.model.finish(self.task, runs)
+    def _finished(self, task: Task, runs: Descents, stop: Status) -> FitResult:
+        """With the error bars and the intervals."""
+        bars, evaluations, is_lost = self.model.finish(task, runs)
         nfev = runs.nfev + evaluations.astype(runs.nfev.dtype)
-        return self._result(runs, bars, stop, nfev)
+        if self.model.may_lose_slopes:
+            task = task._replace(has_lost_slopes=task.has_lost_slopes | is_lost.any())
+        return self._with_intervals(task, self._result(runs, bars, stop, nfev))
 
-    def _with_intervals(self, result: FitResult) -> FitResult:
+    def _with_intervals(self, task: Task, result: FitResult) -> FitResult:
         if self.settings.level is None:
             return result
-        task, bars, xp = self.task, result._bars, array_module(self.task, result)
+        bars, xp = result._bars, array_module(task, result)
         space, point, stderr = task.space, result._point, bars.stderr
         if space.log_scale is not None:
             stderr = stderr / xp.where(space.log_scale.mask[None], point, 1)

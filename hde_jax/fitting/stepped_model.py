@@ -48,6 +48,10 @@ class SteppedModel:
     exact_slopes: Callable[[Array], Slopes | None] = _no_exact_slopes  # in search coordinates
     looped: TracedModel | None = None  # which takes over in a long fit
 
+    @property
+    def may_lose_slopes(self) -> bool:
+        return self.looped is not None and self.looped.may_lose_slopes
+
     def advance(self, task: Task, runs: Descents, steps: int) -> Descents:
         if self.looped is not None:
             if (left := _MOST_STEPPED_TURNS - int(runs.turn.max())) <= 0:
@@ -55,7 +59,7 @@ class SteppedModel:
             steps = min(steps, left)
         return _for_each_run(partial(self._descend, task, steps), runs)
 
-    def finish(self, task: Task, runs: Descents) -> tuple[Uncertainty, Array]:
+    def finish(self, task: Task, runs: Descents) -> tuple[Uncertainty, Array, Array]:
         return _for_each_run(partial(self._error_bars, task), runs)
 
     def profile(self, task: Task, contours: Contour) -> tuple[Array, Array]:
@@ -92,10 +96,11 @@ class SteppedModel:
     def _expand(self, task: Task, points: Array, sensitivity: Array) -> tuple[Expansion, Array]:
         """With the number of evaluations."""
         space = task.space
-        found = self._by_autodiff(points)
+        found = None if task.has_lost_slopes else self._by_autodiff(points)
         if found is None:
             steps = self._step_sizes(space, points, sensitivity, is_central=False)
-            found = self._by_differences(space, points, steps, is_central=False)
+            values_at = partial(self._values, space, bool(task.has_lost_slopes))
+            found = _by_differences(values_at, space, points, steps, is_central=False)
         violation = _host.zeros(len(points), space.dtype)
         if task.limits is not None:
             violation = self.constraints(space.decode(np.asarray(points), np))[0].astype(
@@ -115,15 +120,16 @@ class SteppedModel:
         with np.errstate(all="ignore"):
             return None if task.limits is None else differences.linearised(values, space, points)
 
-    def _error_bars(self, task: Task, run: Descents) -> tuple[Uncertainty, Array]:
+    def _error_bars(self, task: Task, run: Descents) -> tuple[Uncertainty, Array, Array]:
         space = task.space
         points = space.encode(run.best_point, np)[None]
         exact = self._by_autodiff(points)
+        values_at = partial(self._values, space, exact is not None)
         if exact is None:
             is_flat = space.continuous & (run.best_sensitivity == 0) & (run.turn > 0)
             steps = self._step_sizes(space, points, run.best_sensitivity[None], is_central=True)
             steps = _host.where(is_flat, second_look.long_steps(space, is_flat), steps)
-            first = Look(self._by_differences(space, points, steps, is_central=True), steps)
+            first = Look(_by_differences(values_at, space, points, steps, is_central=True), steps)
             with np.errstate(all="ignore"):
                 steps = second_look.steps_against_rounding(space, points, first, self.eps)
             has_room = run.nfev + 2 * (steps > 0).sum() <= task.budget
@@ -131,16 +137,22 @@ class SteppedModel:
         else:
             first, is_flat = Look(exact, 0 * points), second_look.flat_in(space, exact)
             steps = second_look.long_steps(space, is_flat)
+            if self.may_lose_slopes:
+                with np.errstate(all="ignore"):
+                    cost = self.loss.cost(exact.values[0])
+                    checks = second_look.steps_against_autodiff(task, points, exact, cost, self.eps)
+                steps = _host.where(is_flat, steps, checks)
         second, evaluations = Look(first.found, steps), first.found.evaluations
         if steps.any():
-            again = self._by_differences(space, points, steps, True, first.found.values)
+            again = _by_differences(values_at, space, points, steps, True, first.found.values)
             second, evaluations = Look(again, steps), evaluations + again.evaluations
-        accuracy = differences.accuracy(self.eps, exact is not None).astype(space.dtype)
         constraints = self._linearised(task, points)
         with np.errstate(all="ignore"):
             found = second_look.checked(space, points, first, second, is_flat, self.eps)
+            is_exact = exact is not None and not found.has_lost_slopes
+            accuracy = differences.accuracy(self.eps, is_exact).astype(space.dtype)
             bars = uncertainty.estimate(task, self.loss, points[0], found, constraints, accuracy)
-        return bars, evaluations
+        return bars, evaluations, found.has_lost_slopes
 
     def _by_autodiff(self, points: Array) -> Slopes | None:
         """In batches of `width`, so that one program serves any number of points."""
@@ -161,33 +173,40 @@ class SteppedModel:
         with np.errstate(all="ignore"):
             return differences.step_sizes(space, points, sensitivity, self.eps, is_central)
 
-    def _by_differences(
-        self,
-        space: Space,
-        points: Array,
-        steps: Array,
-        is_central: bool,
-        values: Array | None = None,
-    ) -> Slopes:
-        evaluations = 0
+    def _values(self, space: Space, has_slopes: bool, points: Array) -> np.ndarray:
+        """If it `has_slopes`, from their program, which spares compiling another."""
+        if has_slopes and len(points) and (exact := self._by_autodiff(points)) is not None:
+            return np.asarray(exact.values)
+        return self.residuals(space.decode(np.asarray(points), np))
 
-        def evaluate(is_needed: Array, probes: Array) -> Array:
-            nonlocal evaluations
-            evaluations += int(is_needed.sum())
-            found = self.residuals(space.decode(np.asarray(probes[is_needed]), np))
-            values = _host.zeros((len(probes), found.shape[1]), space.dtype)
-            with np.errstate(over="ignore"):
-                values[is_needed] = found
-            return values
 
-        if values is None:
-            values = evaluate(_host.ones(len(points), bool), points)
-        moves = (_host.isfinite(values).all(1)[:, None] & (steps > 0)).ravel()
-        with np.errstate(all="ignore"):
-            slopes, kinks = differences.differentiate(
-                partial(evaluate, moves), space, points, values, steps, is_central
-            )
-        return Slopes(values, slopes.astype(space.dtype), kinks, _host.int32(evaluations))
+def _by_differences(
+    values_at: Callable[[Array], np.ndarray],
+    space: Space,
+    points: Array,
+    steps: Array,
+    is_central: bool,
+    values: Array | None = None,
+) -> Slopes:
+    evaluations = 0
+
+    def evaluate(is_needed: Array, probes: Array) -> Array:
+        nonlocal evaluations
+        evaluations += int(is_needed.sum())
+        found = values_at(probes[is_needed])
+        values = _host.zeros((len(probes), found.shape[1]), space.dtype)
+        with np.errstate(over="ignore"):
+            values[is_needed] = found
+        return values
+
+    if values is None:
+        values = evaluate(_host.ones(len(points), bool), points)
+    moves = (_host.isfinite(values).all(1)[:, None] & (steps > 0)).ravel()
+    with np.errstate(all="ignore"):
+        slopes, kinks = differences.differentiate(
+            partial(evaluate, moves), space, points, values, steps, is_central
+        )
+    return Slopes(values, slopes.astype(space.dtype), kinks, _host.int32(evaluations))
 
 
 def prepare_turn(

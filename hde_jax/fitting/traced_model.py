@@ -42,6 +42,7 @@ class TracedModel:
     constraints: tuple[Constraint, ...]
     has_forward_mode: bool = dataclasses.field(metadata={"static": True})
     batch_size: int | None = dataclasses.field(metadata={"static": True})
+    may_lose_slopes: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def width(self) -> int:
@@ -51,8 +52,8 @@ class TracedModel:
         """At most so many steps of every run."""
         return jax.device_get(Program(_WHAT, _advance)(self, task, runs, np.int32(steps)))
 
-    def finish(self, task: Task, runs: Descents) -> tuple[Uncertainty, Array]:
-        """The error bars, and the evaluations that they took."""
+    def finish(self, task: Task, runs: Descents) -> tuple[Uncertainty, Array, Array]:
+        """The error bars, the evaluations that they took, and whether autodiff proved wrong."""
         return jax.device_get(Program(_WHAT, _finish)(self, task, runs))
 
     def profile(self, task: Task, contours: Contour) -> tuple[Array, Array]:
@@ -104,7 +105,7 @@ def _advance(model: TracedModel, task: Task, runs: Descents, steps: Array) -> De
     return jax.vmap(_in_turn(_descend), (None, None, 0, None))(model, task, runs, steps)
 
 
-def _finish(model: TracedModel, task: Task, runs: Descents) -> tuple[Uncertainty, Array]:
+def _finish(model: TracedModel, task: Task, runs: Descents) -> tuple[Uncertainty, Array, Array]:
     return jax.vmap(_in_turn(_error_bars), (None, None, 0))(model, task, runs)
 
 
@@ -155,7 +156,7 @@ def _linearised(model: TracedModel, space: Space, points: Array) -> LinearisedCo
     return differences.linearised(values, space, points) if model.constraints else None
 
 
-def _error_bars(model: TracedModel, task: Task, run: Descents) -> tuple[Uncertainty, Array]:
+def _error_bars(model: TracedModel, task: Task, run: Descents) -> tuple[Uncertainty, Array, Array]:
     space = task.space
     points = space.encode(run.best_point)[None]
     eps, sensitivity = float(jnp.finfo(space.dtype).eps), run.best_sensitivity[None]
@@ -164,6 +165,10 @@ def _error_bars(model: TracedModel, task: Task, run: Descents) -> tuple[Uncertai
     steps = differences.step_sizes(space, points, sensitivity, eps, is_central=True)
     first = Look(found, jnp.where(is_exact, 0, steps))
     steps = second_look.steps_against_rounding(space, points, first, eps)
+    if model.may_lose_slopes:
+        cost = model.loss.cost(found.values[0])
+        checks = second_look.steps_against_autodiff(task, points, found, cost, eps)
+        steps = jnp.where(is_exact, checks, steps)
     steps = jnp.where(is_flat[None], second_look.long_steps(space, is_flat), steps)
     has_room = run.nfev + (found.evaluations - 1).astype(run.nfev.dtype) <= task.budget
     steps = jnp.where(has_room, steps, 0)
@@ -175,10 +180,10 @@ def _error_bars(model: TracedModel, task: Task, run: Descents) -> tuple[Uncertai
 
     second = Look(lax.cond((steps > 0).any(), look_again, lambda: found), steps)
     checked = second_look.checked(space, points, first, second, is_flat, eps)
-    accuracy = differences.accuracy(eps, is_exact)
+    accuracy = differences.accuracy(eps, is_exact & ~checked.has_lost_slopes)
     constraints = _linearised(model, space, points)
     bars = uncertainty.estimate(task, model.loss, points[0], checked, constraints, accuracy)
-    return bars, second.found.evaluations
+    return bars, second.found.evaluations, checked.has_lost_slopes
 
 
 def _slopes(
@@ -197,6 +202,8 @@ def _slopes(
     if not model.has_forward_mode:
         return by_differences(over(points))
     exact, is_spoilt = _by_autodiff(model.residuals, space, points)
+    if model.may_lose_slopes and not is_central:  # the error bars make their own comparison
+        is_spoilt |= task.has_lost_slopes
     return lax.cond(is_spoilt, lambda: by_differences(exact.values), lambda: exact)
 
 

@@ -7,6 +7,7 @@ import pytest
 from decays import BOUNDS, TRUTH, T, Y, decay, fit, noise
 
 import hde_jax as hde
+from hde_jax.fitting.jumps import may_lose_slopes
 
 
 def line(p, x):
@@ -112,3 +113,49 @@ def test_differences_stay_short_for_a_peak_far_from_the_origin():
     y = peak([3, 2, 0.5], T) + noise(0.05)
     far, near = (fit(peak, s + T, y, [(0, 9), (s, s + 4), (0.1, 2)]) for s in (1.7e9, 0))
     np.testing.assert_allclose(far.stderr, near.stderr, rtol=1e-3)
+
+
+def by_bisection(p, t, xp=jnp):
+    """A decay whose rate reaches autodiff only in part."""
+
+    def halve(_, ends):
+        middle = sum(ends) / 2
+        is_low = xp.log(middle) < -p[1] * t / 2
+        return xp.where(is_low, middle, ends[0]), xp.where(is_low, ends[1], middle)
+
+    root, _ = jax.lax.fori_loop(0, 45, halve, (0 * t, 0 * t + 2))
+    return p[0] * root * xp.exp(-p[1] * t / 2) + p[2]
+
+
+def test_only_a_model_with_jumps_in_its_parameters_is_suspected():
+    def is_suspected(model):
+        return may_lose_slopes(jax.make_jaxpr(lambda t, p: model(p, t))(T, TRUTH))
+
+    assert is_suspected(by_bisection)
+    assert is_suspected(lambda p, t: p[0] * t[p[1].astype(int)])
+    assert is_suspected(lambda p, t: p[0] * jax.lax.stop_gradient(p[0]))
+    assert not is_suspected(lambda p, t: jnp.where(t > 1, decay(p, t, jnp), p[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["alone", "runs", "vmap"])
+def test_slopes_that_autodiff_partly_loses_come_from_differences(route):
+    def fitted(y):
+        runs = 2 if route == "runs" else None
+        result = hde.fit(by_bisection, T, y, BOUNDS, intervals=0.95, runs=runs).best()
+        return (
+            result.x,
+            result.stderr,
+            result.intervals,
+            result.propagate(lambda p: by_bisection(p, T))[1],
+        )
+
+    found = (
+        jax.tree.map(lambda a: a[0], jax.vmap(fitted)(Y[None])) if route == "vmap" else fitted(Y)
+    )
+    right = fit(intervals=0.95)
+    band = right.propagate(lambda p: decay(p, T))[1]
+    np.testing.assert_allclose(found[0], right.x, rtol=1e-5)
+    np.testing.assert_allclose(found[1], right.stderr, rtol=1e-3)
+    np.testing.assert_allclose(found[2], right.intervals, rtol=1e-3)
+    np.testing.assert_allclose(found[3], band, rtol=0.15)

@@ -29,13 +29,13 @@ class DescentExecutor(Advancing):
         runs: Descents,
         result_of: Callable[[Descents], Result],
     ) -> None:
-        self.runs, self._advance, self._task, self._result_of = runs, advance, task, result_of
+        self.runs, self._advance, self.task, self._result_of = runs, advance, task, result_of
         # The search's checkpoint has vouched for the problem, so its outcome identifies this one.
         outcome = runs.key, runs.best_point, released_hashes.fitness(runs.best), runs.nfev
         self._origin = released_hashes.digest(outcome)
 
     def advance(self, generations: int, deadline: float) -> None:
-        self.runs = self._advance(self._task, self.runs, generations)
+        self.runs = self._advance(self.task, self.runs, generations)
 
     def result(self) -> Result:
         return self._result_of(self.runs)
@@ -43,7 +43,7 @@ class DescentExecutor(Advancing):
     def snapshot(self, has_runs_axis: bool, result: Result) -> Snapshot:
         """Its population is the points that the descents have reached."""
         current = self.runs.current
-        seen = result, self._task.space.decode(current.point, np), current.quadratic.cost
+        seen = result, self.task.space.decode(current.point, np), current.quadratic.cost
         return snapshot_of(*(seen if has_runs_axis else jax.tree.map(lambda a: a[0], seen)))
 
     def save(self, checkpoint: str | PathLike[str]) -> None:
@@ -60,7 +60,7 @@ class DescentExecutor(Advancing):
         if header["version"] == 1:
             arrays = _from_version_1(arrays, expected)
         shapes = [{name: a.shape for name, a in named.items()} for named in (arrays, expected)]
-        if shapes[0] == shapes[1] and arrays["nfev"].max() <= self._task.budget:
+        if shapes[0] == shapes[1] and arrays["nfev"].max() <= self.task.budget:
             self.runs = jax.tree.unflatten(jax.tree.structure(self.runs), map(arrays.get, expected))
 
 

@@ -17,6 +17,7 @@ class Task(NamedTuple):
     count: Array  # type: ignore[assignment]  # of the data's real numbers
     is_ordered: Array  # whether neighbouring data are alike, so that a misfit shows as a trend
     model_eps: Array  # the relative rounding error of the model's values
+    has_lost_slopes: Array  # whether autodiff has proved wrong, so that differences take its place
     absolute_sigma: Array
     seed: Array
     budget: Array  # for `nfev`, with the error bars' evaluations set aside

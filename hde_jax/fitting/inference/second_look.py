@@ -1,7 +1,7 @@
 """The slopes at the best point, checked by a second round of differences where they are in doubt.
 
-A coordinate is in doubt if it has no slope, or if terms that cancel drown its step in rounding.
-Arrays have a leading axis of 1.
+A coordinate is in doubt if it has no slope, if terms that cancel drown its step in rounding, or if
+autodiff may have lost a part of its slope. Points and steps have a leading axis of 1.
 """
 
 from typing import NamedTuple
@@ -9,12 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from hde_jax.fitting.descents.differences import SINGLE_EPS, Slopes
+from hde_jax.fitting.descents.differences import SINGLE_EPS, Slopes, step_sizes
+from hde_jax.fitting.descents.task import Task
 from hde_jax.space.layout import array_module
 from hde_jax.space.search_space import Space
 
 _ROUGH = 0.2  # the share by which the slopes on the two sides of a point may differ
 _LONG_STEP = 0.25  # of the box's width
+_LOST = (
+    0.02  # the share by which autodiff may differ from differences, as an adaptive solver's does
+)
+_OF_SCATTER = 0.3  # the change in the model with which autodiff is checked
 _WORTHWHILE = 4  # times as long as the first step
 
 
@@ -23,6 +28,7 @@ class CheckedSlopes(NamedTuple):
     slopes: Array  # [D, m]
     is_rough: Array  # [D]
     noise: Array  # [D]: a bound on the share of each slope that is rounding
+    has_lost_slopes: Array  # whether autodiff proved wrong
 
 
 class Look(NamedTuple):
@@ -51,6 +57,18 @@ def steps_against_rounding(space: Space, points: Array, first: Look, eps: float)
     return xp.where((first.steps > 0) & (steps > _WORTHWHILE * first.steps), steps, 0)
 
 
+def steps_against_autodiff(
+    task: Task, points: Array, exact: Slopes, cost: Array, eps: float
+) -> Array:
+    """Steps towards the size of the errors, which reach over the fine jumps of a bisection."""
+    xp, space, sizes = array_module(task, points, exact, cost), task.space, _norm(exact.slopes)
+    shortest = step_sizes(space, points, sizes / (task.signal + cost**0.5), eps, is_central=True)
+    longest = step_sizes(space, points, xp.zeros_like(points), SINGLE_EPS, is_central=True)
+    rise = _OF_SCATTER * (cost / task.count) ** 0.5
+    steps = xp.fmax(xp.fmin(rise / sizes * (space.upper - space.lower)[None], longest), shortest)
+    return xp.where(space.continuous[None] & xp.isfinite(cost), steps, 0)
+
+
 def checked(
     space: Space, points: Array, first: Look, second: Look, is_flat: Array, eps: float
 ) -> CheckedSlopes:
@@ -67,7 +85,12 @@ def checked(
 
     # A long step is no good where the model curves, as with the position of a peak in time.
     gap = _norm(second.found.slopes - first.found.slopes)
-    is_better = (second.steps > 0) & (gap < noise(first))
+    # A lone jump or a bend parts the two sides by more than it moves their mean.
+    allowed = _LOST * _norm(second.found.slopes) + second.found.kinks + 2 * noise(second)
+    has_both_sides = (space.lower < points[0]) & (points[0] < space.upper)
+    is_lost = (first.steps == 0) & (second.steps > 0) & (gap > allowed)
+    is_lost &= (has_both_sides & ~is_flat)[None]
+    is_better = is_lost | ((second.steps > 0) & (gap < noise(first)))
     slopes = xp.where(is_better[..., None], second.found.slopes, first.found.slopes)
     kinks = xp.where(is_better, second.found.kinks, first.found.kinks)
     sizes = _norm(slopes)
@@ -78,6 +101,7 @@ def checked(
         slopes=xp.where(is_flat[:, None], 0, slopes[0]),
         is_rough=xp.where(is_flat, jumps[0], (kinks > _ROUGH * sizes)[0]),
         noise=xp.where(is_flat | ~xp.isfinite(share[0]), 0, share[0]),
+        has_lost_slopes=is_lost.any(),
     )
 
 
