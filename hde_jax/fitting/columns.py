@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hde_jax.space.layout import array_module, is_numbers
-from hde_jax.trees import PyTree
+from hde_jax.trees import AnyArray, PyTree
 
 Accepts: TypeAlias = Callable[[PyTree], bool]  # whether the model runs on this x data
 Path: TypeAlias = tuple[Any, ...]  # of JAX's keys
@@ -75,7 +75,7 @@ def as_numbers(name: str, given: PyTree) -> Array:
     return xp.asarray(array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array)
 
 
-def refuse(name: str, array: Array, is_bad: Array, remedy: str) -> None:
+def refuse(name: str, array: Array, is_bad: AnyArray, remedy: str) -> None:
     """Traced data cannot be checked. A NaN in it ends the fit with a status that says so."""
     if array_module(array, is_bad) is np and is_bad.any():
         first = tuple(np.argwhere(is_bad)[0])
@@ -194,7 +194,7 @@ def _is_ignored(column: PyTree, xdata: PyTree, accepts: Accepts) -> bool:
         return read_x("xdata", _rebuilt(xdata, make))
 
     # Random keys pass through `jit` as an array does, and refuse all arithmetic.
-    bits = np.zeros((*np.shape(column), 2), np.uint32)
+    bits: Any = np.zeros((*np.shape(column), 2), np.uint32)
     keys, marker = jax.random.wrap_key_data(bits, impl="threefry2x32"), object()
     spoilt = _map_in_order(lambda _, leaf: keys if leaf is marker else leaf, with_stand_in(marker))
     return accepts(with_stand_in(None)) and accepts(spoilt)
@@ -301,7 +301,7 @@ class _WatchedColumns(dict[Hashable, PyTree]):
     def get(self, name: Hashable, default: PyTree = None) -> PyTree:
         return self[name] if name in self else default  # noqa: SIM401
 
-    def pop(self, name: Hashable, *default: PyTree) -> PyTree:  # type: ignore[override]
+    def pop(self, name: Hashable, *default: PyTree) -> PyTree:
         column = self.get(name, *default) if default else self[name]
         super().pop(name, None)
         return column

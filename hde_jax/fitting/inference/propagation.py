@@ -216,7 +216,7 @@ def _secants(
 ) -> tuple[Array, Array]:
     """The slopes [2 D, m] across the point, and by how much those on its two sides differ."""
 
-    def rises(shifts: Array) -> Array:
+    def rises(shifts: Array) -> Any:
         if array_module(point, shifts) is jnp:
             return jax.vmap(lambda shift: at(point + shift) - value)(shifts)
         return np.stack(
