@@ -92,10 +92,14 @@ class FitResult(Result):
         correlation: In the form of `covariance`; NaN for a parameter without an error bar.
         intervals: With `intervals=`, the lower and upper ends of the profile intervals, each like
             `stderr`. They end at a bound if the data allow it. Otherwise None.
-        dof: The degrees of freedom: the data's values less the free, continuous parameters.
-        aic: Akaike's criterion for n values and k parameters. It is n log(fun / n) + 2 k, as in
-            lmfit, or fun + 2 k for counts or with `absolute_sigma`. It is NaN for a robust loss.
-        bic: The Bayesian criterion, which has k log(n) in place of 2 k.
+        dof: The degrees of freedom: the n values that were fitted, less the free, continuous
+            parameters, plus the independent equality constraints. A complex value counts twice,
+            and an omitted one not at all.
+        aic: Akaike's information criterion, by which the lower of two models of the same data is
+            the better. It is n log(fun / n) + 2 k, as in lmfit, or fun + 2 k for counts or with
+            `absolute_sigma`. Here k is n - dof, plus one for each free integer or choice. It is NaN
+            for a robust loss.
+        bic: The Bayesian information criterion, which is `aic` with k log(n) in place of 2 k.
         rivals: The other minima that were found within 9 of the best chi-square, best first, each
             with its `x` and `fun`. For several fits, a list of such lists.
     """
