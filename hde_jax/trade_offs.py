@@ -1,12 +1,10 @@
 """`pareto`."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
 
 import jax
-import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from hde_jax import checks, versions

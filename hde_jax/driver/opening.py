@@ -27,9 +27,9 @@ def with_objectives_counted(job: Job) -> Job:
         if len(values) == len(points):
             job.failures.warn()
             raise ValueError(
-                f"The objective failed or gave a lone NaN at all of its first {len(points)} points, "
-                "so the number of objectives is unknown. Pass an x0 at which it works, or return "
-                "a NaN for each objective."
+                f"The objective failed or gave a lone NaN at all of its first {len(points)} "
+                "points, so the number of objectives is unknown. Pass an x0 at which it works, or "
+                "return a NaN for each objective."
             )
         objective.add_values(points[len(values) :][:step], None, values, math.inf)
     count = max(map(np.size, values))

@@ -1,6 +1,7 @@
 """The search behind `pareto`: DE on a population, and in between descents to parts of its front."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from hde_jax.algorithms.fronts.trials import SCHEME_COUNT, Lineage, new_trials, 
 from hde_jax.algorithms.settings import static
 from hde_jax.algorithms.staged import BETWEEN_STAGES, Stage, StagedAlgorithm, lone_member
 from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.algorithms.width import ChosenWidth, natural_width, width_for_machine
+from hde_jax.algorithms.width import width_for_machine
 from hde_jax.operators.selection import Fitness, best_index, better
 from hde_jax.trees import choose
 from hde_jax.xla.indexing import rows
@@ -23,6 +24,7 @@ from hde_jax.xla.indexing import rows
 EVOLVING, DESCENDING = 0, 1
 _DESCENT = Descent()
 _SMALLEST_POPULATION = 100  # a smaller front is thinned from this
+_THRIFTY_WIDTH = 64  # a batch compares all pairs of members, however few trials it has
 _LONGEST_SLOT = 0.1  # of the budget, for the opening sample and for one descent
 _SHARE_BY_DIFFERENCES, _SHARE_WITH_GRADIENTS = 0.07, 0.01  # the descents' part of the budget
 _SHARE_UNDER_EQUALITY = 0.7  # which DE's trials hardly ever meet
@@ -57,25 +59,23 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
     """Finds at most `size` trade-offs, with batches of `width` trials."""
 
     size: int = static(default=100)
-    width: int | None = static(default=None)
+    width: int = static(default=_THRIFTY_WIDTH)
 
     switches_stages = True
 
     def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
-        if self.width is not None or parallel == 1:
-            return self
-        return dataclasses.replace(self, width=width_for_machine(dim, budget, parallel))
+        wanted = math.ceil(_THRIFTY_WIDTH / parallel) * parallel
+        return dataclasses.replace(self, width=width_for_machine(dim, budget, wanted))
 
     def default_population(self, dim: int) -> int:
-        return max(self.size, _SMALLEST_POPULATION, self.width or 0)
+        return max(self.size, _SMALLEST_POPULATION, self.width)
 
     @property
     def reads_slopes(self) -> bool:
         return True
 
     def stages(self, traits: Traits) -> tuple[Stage, ...]:
-        width = self.width or natural_width(traits.dim)
-        evolving = Stage(width, largest_array=(self.capacity(traits.dim) + width) ** 2)
+        evolving = Stage(self.width, largest_array=(self.capacity(traits.dim) + self.width) ** 2)
         return evolving, *(_DESCENT.stages(traits) if _DESCENT.suits(traits) else ())
 
     def expected_evaluations(self, traits: Traits, budget: int) -> tuple[float, ...]:
@@ -85,7 +85,7 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
         return state.memory.stage == stage
 
     def init(self, state: SearchState[Any], turn: Turn) -> FrontState:
-        count, width = len(state.population), self.stages(turn.traits)[EVOLVING].width
+        count, width = len(state.population), self.width
         sample = (_LONGEST_SLOT / width * turn.budget.astype(turn.dtype)).astype(int) * width
         opening = jnp.maximum(jnp.clip(sample, width, count), turn.evaluated.astype(int))
         ones = jnp.ones(turn.traits.objective_count, turn.dtype)
@@ -101,7 +101,7 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
             until=opening,
             opening=opening,
             values=values,
-            merits=jnp.full(count, -count, turn.dtype),
+            merits=jnp.full(count, -count, jnp.float32),
             success=jnp.full(SCHEME_COUNT, 1 / SCHEME_COUNT, turn.dtype),
             slot=slot,
             slots_begun=jnp.int32(0),

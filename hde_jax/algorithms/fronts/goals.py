@@ -15,7 +15,7 @@ from hde_jax.algorithms.turn import Turn
 from hde_jax.operators.selection import Fitness, best_index
 from hde_jax.xla.indexing import rows
 
-_TILT = 0.02  # the other objectives' weight at an end, without which they could be anything
+_TILT = 0.001  # the other objectives' weight at an end, without which they could be anything
 _SOFTNESS = 0.1  # of the maximum over the objectives, as a descent needs a smooth function
 _DRAWN_AIMS = 16
 

@@ -7,13 +7,13 @@ a point adds. Values are arrays [objectives, points]. A failed point is infinite
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hde_jax.operators.selection import Fitness, best_index
 from hde_jax.xla.barriers import computed_once
 from hde_jax.xla.indexing import rows
+from hde_jax.xla.pairs import reduced_rows
 
 _MARGIN = 0.3  # volumes end this far behind the front's worst values, so that its edges count
 _EXTREME = 2.0**100  # the merit of the best point of an objective, which no volume reaches
@@ -44,30 +44,37 @@ class Frame(NamedTuple):
 
 def dominators(values: Array, violation: Array | None) -> Array:
     """How many points beat each one. Of equal points, the later beats the earlier."""
-    is_better = jnp.tri(values.shape[1], k=-1, dtype=bool).T
-    is_no_worse = jnp.ones_like(is_better)
-    for row in values:
-        is_no_worse &= row[None] <= row[:, None]
-        is_better |= row[None] < row[:, None]
-    beats = is_no_worse & is_better
-    if violation is not None:
-        other, own = violation[None], violation[:, None]
-        beats = jnp.where(other == own, beats, other < own)
-    return beats.sum(1, dtype=jnp.int32)
+    numbers = jnp.arange(values.shape[1], dtype=jnp.int32)
+
+    def beaten_by(rival: Array) -> Array:
+        is_better, is_no_worse = rival > numbers, jnp.bool(True)
+        for row in values:
+            is_better |= rows(row, rival) < row
+            is_no_worse &= rows(row, rival) <= row
+        beats = is_better & is_no_worse
+        if violation is not None:
+            rivals = rows(violation, rival)
+            beats = jnp.where(rivals == violation, beats, rivals < violation)
+        return beats.astype(jnp.int32)
+
+    return reduced_rows(jnp.add, beaten_by, len(numbers))
 
 
-def own_volume(scaled: Array, is_rival: Array, point: Array) -> Array:
-    """The volume of a box that only this point dominates.
+def _limits(behind: list[Array], counts: Array) -> list[Array]:
+    """How far the box that only a point dominates can reach, given how far a rival is behind it.
 
-    Each rival limits the box in the objective in which it is furthest behind. With two objectives,
-    this is exactly what the point adds to the hypervolume.
+    The rival limits it in the objective in which it is furthest behind. With two objectives, the
+    box is exactly what the point adds to the hypervolume.
     """
-    behind = [row - own for row, own in zip(scaled, point, strict=True)]
-    furthest = jnp.where(is_rival, functools.reduce(jnp.maximum, behind), jnp.inf)
-    volume = jnp.ones((), scaled.dtype)
-    for gaps, own in zip(behind, point, strict=True):
-        volume *= jnp.minimum(jnp.where(gaps == furthest, gaps, jnp.inf).min(), 1 + _MARGIN - own)
-    return volume
+    furthest = functools.reduce(jnp.maximum, behind)
+    return [jnp.where(counts & (gaps == furthest), gaps, jnp.inf) for gaps in behind]
+
+
+def _volume(limits: list[Array], point: list[Array]) -> Array:
+    sides = (
+        jnp.minimum(limit, 1 + _MARGIN - own) for limit, own in zip(limits, point, strict=True)
+    )
+    return functools.reduce(jnp.multiply, sides)
 
 
 def thinned(values: Array, violation: Array | None, exists: Array, surplus: int) -> Array:
@@ -79,22 +86,30 @@ def thinned(values: Array, violation: Array | None, exists: Array, surplus: int)
     violation = None if violation is None else jnp.where(exists, violation, jnp.inf)
     beaten_by, numbers = dominators(values, violation), jnp.arange(len(exists), dtype=jnp.int32)
     on_front = computed_once((beaten_by == 0) & jnp.isfinite(values[0]))
-    scaled = computed_once(Frame.around(values, on_front).scaled(values))
+    # Volumes only choose among undominated points, for which single precision is enough.
+    scaled = computed_once([*Frame.around(values, on_front).scaled(values).astype(jnp.float32)])
 
-    def volume(index: Array, is_kept: Array) -> Array:
-        return own_volume(scaled, on_front & is_kept & (numbers != index), rows(scaled.T, index))
+    def limits_set_by(rival: Array) -> list[Array]:
+        behind = [rows(row, rival) - row for row in scaled]
+        return _limits(behind, rows(on_front, rival) & (numbers != rival))
 
-    merits = jax.vmap(volume, (0, None))(numbers, on_front)
-    for row in scaled:
-        best = best_index(Fitness(scaled.sum(0), excess=jnp.where(on_front, row, jnp.inf)))
+    def volume_of(index: Array, is_kept: Array) -> Array:
+        point = [rows(row, index) for row in scaled]
+        behind = [row - own for row, own in zip(scaled, point, strict=True)]
+        limits = _limits(behind, on_front & is_kept & (numbers != index))
+        return _volume([limit.min() for limit in limits], point)
+
+    merits = _volume(reduced_rows(jnp.minimum, limits_set_by, len(numbers)), scaled)
+    for row in values:
+        best = best_index(Fitness(sum(scaled), excess=jnp.where(on_front, row, jnp.inf)))
         merits = jnp.where(numbers == best, _EXTREME, merits)
-    merits = jnp.where(on_front, jnp.fmax(merits, 0), -1 - beaten_by.astype(values.dtype))
+    merits = jnp.where(on_front, jnp.fmax(merits, 0), -1 - beaten_by.astype(jnp.float32))
 
     def drop_or_update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # A volume only grows as rivals go, so only the smallest needs to be up to date.
         merits, dropped = carry
         worst = best_index(Fitness(merits))
-        old, new = rows(merits, worst), volume(worst, merits < jnp.inf)
+        old, new = rows(merits, worst), volume_of(worst, merits < jnp.inf)
         has_grown = (old >= 0) & (new > old)
         merits = jnp.where(numbers == worst, jnp.where(has_grown, new, jnp.inf), merits)
         return merits, dropped + (~has_grown).astype(jnp.int32)

@@ -65,14 +65,14 @@ def new_trials(population: Population, success: Array, turn: Turn) -> tuple[Arra
     )
     spread = _SPREAD_OF_F * cauchy(random.uniform("F", turn.dtype))
     short, long = (jnp.minimum(jnp.abs(mean + spread), 1)[:, None] for mean in (0.5, 0.95))
-    mutants, rates = zip(
+    schemes = [  # each is a mutant and a crossover rate
         (base + short * (near - near_too), 1.0),  # along the front
         (base + long * (plus - minus), 1 / turn.dim),  # a few coordinates, into other basins
         (mate, 0.7),  # what two members have each got right
         (base + _jumps(turn), 0.0),  # one coordinate, to a value that no member has
         ((base + mate + near + near_too) / 4 + long * (plus - minus) / 2, 1.0),  # down a funnel
-        strict=True,
-    )
+    ]
+    mutants, rates = zip(*schemes, strict=True)
     scheme_ids = _drawn_schemes(success, turn)
     mutant = into_box("clip", random, by_scheme(scheme_ids, mutants), base, turn.lower, turn.upper)
     mask = binomial(random, turn.dim, rows(jnp.array(rates, turn.dtype), scheme_ids))

@@ -10,7 +10,7 @@ from jax import Array
 
 from hde_jax.checks import is_traced
 from hde_jax.engine.steps.result import Result
-from hde_jax.trees import AnyArray, PyTree
+from hde_jax.trees import PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -110,7 +110,7 @@ class Front:
         return "\n".join(["Front", *lines])
 
     @property
-    def _points(self) -> AnyArray:
+    def _points(self) -> Array:
         assert self._result._population is not None
         return self._result._population
 
