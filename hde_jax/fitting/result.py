@@ -289,4 +289,4 @@ def _blocks(layout: Layout, array: Array, axis: int) -> Iterator[Array | None]:
 
 
 def _structured(layout: Layout, leaves: list[PyTree]) -> PyTree:
-    return without_records(layout.structure.unflatten(leaves))
+    return layout.in_order(without_records(layout.structure.unflatten(leaves)))

@@ -70,7 +70,7 @@ def fit(
     fitted = _FittedModel(best, model, args if isinstance(args, tuple) else (args,))
     is_double = best._point.dtype == np.float64
     with versions.enable_x64(is_double), np.errstate(all="ignore"):
-        data = read_data(columns.without_unread(xdata, fitted.accepts), ydata, sigma, True)
+        data = read_data(columns.without_unread(xdata, fitted.accepts), ydata, sigma, True, fitted)
         accepts = None if isinstance(model, External) else fitted.accepts
         data = data._replace(x=columns.with_real_columns(data.x, accepts))
         sets = _data_sets(data, xdata, ydata, sigma is not None, fitted, x)
@@ -211,7 +211,8 @@ def _curve(each: _DataSet, data: Data, fitted: _FittedModel) -> Curve:
         spacing = np.geomspace if is_log else np.linspace
         dense = np.union1d(spacing(np.nanmin(x), np.nanmax(x), _CURVE_POINTS), x)
         shaped = dense.reshape([-1 if size == x.size else 1 for size in each.x.shape])
-        denser = jax.tree.map(lambda leaf: shaped if leaf is each.x else leaf, data.x)
+        paths = [path for path, leaf in jax.tree.leaves_with_path(data.x) if leaf is each.x]
+        denser = columns.replaced(data.x, dict.fromkeys(paths, shaped))
         try:
             values, band = fitted.with_band(denser, pick)
             at_data = np.take(values, np.searchsorted(dense, x), axis)

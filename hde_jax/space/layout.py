@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from hde_jax.space.leaves import Constant, LeafKind, Options
 from hde_jax.trees import AnyArray, PyTree
 
 ArrayT = TypeVar("ArrayT", bound=AnyArray)  # where the result is of the argument's kind
+KeyOrder: TypeAlias = tuple[tuple[Any, "KeyOrder"], ...]  # each key or index, and the order below
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -78,6 +79,19 @@ def _has_unsorted_keys(node: object) -> bool:
     return isinstance(node, list | tuple) and any(map(_has_unsorted_keys, node))
 
 
+def _key_order(node: object) -> KeyOrder:
+    if type(node) is dict:
+        return tuple((key, _key_order(child)) for key, child in node.items())
+    if type(node) in (list, tuple) and _has_unsorted_keys(node):
+        return tuple(enumerate(map(_key_order, node)))  # type: ignore[call-overload]
+    return ()
+
+
+def _in_order(order: KeyOrder, node: PyTree) -> PyTree:
+    children = {key: _in_order(inner, node[key]) for key, inner in order}
+    return node if not order else children if type(node) is dict else type(node)(children.values())
+
+
 def _column_name(path: Sequence[Any]) -> str:
     """Such as `beam.width` or `x[2]`."""
     parts = [
@@ -112,6 +126,7 @@ class Layout:
     paths: tuple[str, ...]
     kinds: tuple[LeafKind, ...]
     is_reordered: bool = dataclasses.field(default=False, compare=False)
+    key_order: KeyOrder = ()  # of the user's dicts, if JAX sorts them into another
 
     @classmethod
     def of(
@@ -141,6 +156,7 @@ class Layout:
             paths=paths,
             kinds=tuple(kinds),
             is_reordered=_has_unsorted_keys(template),
+            key_order=_key_order(template) if _has_unsorted_keys(template) else (),
         )
 
     @property
@@ -234,7 +250,11 @@ class Layout:
             coordinates = points[..., span].reshape(points.shape[:-1] + shape)
             leaves.append(coordinates if kind is None else kind.value(coordinates))
         tree = self.structure.unflatten(leaves)
-        return tree if self.choices else without_records(tree)  # options must not be copied
+        return self.in_order(tree if self.choices else without_records(tree))  # not to copy options
+
+    def in_order(self, tree: PyTree) -> PyTree:
+        """With the keys in the user's order, on which code such as `a, b = p.values()` relies."""
+        return _in_order(self.key_order, tree)
 
     def columns(self, points: np.ndarray) -> Iterator[tuple[str, Sequence[object]]]:
         """Yields a name and a column of a table for each parameter of decoded points [n, D]."""

@@ -21,9 +21,7 @@ class Task(NamedTuple):
     absolute_sigma: Array
     seed: Array
     budget: Array  # for `nfev`, with the error bars' evaluations set aside
-    step_cost: (
-        Array  # the most that a step of all descents can take, and any second look at the end
-    )
+    step_cost: Array  # the most evaluations of a step of all descents, and of a second look
     target: Array
     stall_evals: Array
 

@@ -16,9 +16,7 @@ from hde_jax.space.search_space import Space
 
 _ROUGH = 0.2  # the share by which the slopes on the two sides of a point may differ
 _LONG_STEP = 0.25  # of the box's width
-_LOST = (
-    0.02  # the share by which autodiff may differ from differences, as an adaptive solver's does
-)
+_LOST = 0.02  # the share by which autodiff may be off, as an adaptive solver's is
 _OF_SCATTER = 0.3  # the change in the model with which autodiff is checked
 _WORTHWHILE = 4  # times as long as the first step
 
@@ -73,10 +71,8 @@ def checked(
     space: Space, points: Array, first: Look, second: Look, is_flat: Array, eps: float
 ) -> CheckedSlopes:
     """The better of the two slopes for each coordinate. A second step of 0 was not taken."""
-    xp, rounding = (
-        array_module(space, points, first, second),
-        _rounding(space, points, first.found, eps),
-    )
+    xp = array_module(space, points, first, second)
+    rounding = _rounding(space, points, first.found, eps)
 
     def noise(look: Look) -> Array:
         """The kink holds the rounding errors as well as the curvature, so it bounds them too."""
