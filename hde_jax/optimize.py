@@ -114,7 +114,7 @@ def minimize(
             otherwise at least once a second and, unless the populations are large, 16 times a run.
         progress: Show a progress bar.
         checkpoint: A file to save to about once a second, and to resume from if it exists.
-            On resuming, `max_evals` may be raised and `target` and `xtol` changed.
+            On resuming, `max_evals` may be raised, and the other stopping rules changed.
         batch_size: The most points evaluated at once, to bound a heavy objective's memory.
         devices: JAX devices, or how many. They share the runs or, if there are fewer runs than
             devices, each run's evaluations.

@@ -56,7 +56,9 @@ def row(fun, dim, budget):
 
 def main():
     print(machine("jax", "pymoo"))
-    cases = (zdt1, 30, 3000), (zdt1, 30, 30_000), (dtlz2, 12, 12_000), (dtlz2, 12, 120_000)
+    cases = [
+        (f, dim, each * dim) for f, dim in ((zdt1, 30), (dtlz2, 12)) for each in (1000, 10_000)
+    ]
     times = "First call, s", "Warm, s", "NSGA-II, s", "Ratio"
     header = "Problem", "Evaluations", *times, "Our hypervolume", "NSGA-II's"
     print_table(header, (row(*case) for case in cases))

@@ -239,7 +239,9 @@ def _with_saved_width(job: Job, header: dict[str, Any]) -> Job:
     algorithm, saved = job.setup.algorithm, header.get("settings", {}).get("algorithm", {})
     if not isinstance(algorithm, AdaptiveHDE | FrontSearch) or type(algorithm.width) is int:
         return job
-    width = None if saved.get("width") is None else ChosenWidth(saved["width"])
+    width: Any = None if saved.get("width") is None else ChosenWidth(saved["width"])
+    if width is None and isinstance(algorithm, FrontSearch):
+        return job  # the file is not a front's, and will be refused
     setup = dataclasses.replace(job.setup, algorithm=dataclasses.replace(algorithm, width=width))
     return dataclasses.replace(job, setup=setup)
 

@@ -4,6 +4,7 @@ XLA would write the whole matrix to memory, and wake other threads for it.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jax import Array, lax
 from hde_jax.trees import Tree
 
 
-def reduced_rows(combine: jnp.ufunc, row_of: Callable[[Array], Tree], count: int) -> Tree:
-    """`row_of(0)` to `row_of(count - 1)`, combined leaf by leaf."""
+def reduced_rows(combine: Any, row_of: Callable[[Array], Tree], count: int) -> Tree:
+    """`row_of(0)` to `row_of(count - 1)`, combined leaf by leaf with a ufunc."""
 
     def one_by_one() -> Tree:
         def step(index: Array, so_far: Tree) -> Tree:

@@ -217,7 +217,8 @@ def test_values_that_float32_hides_give_a_warning(float32):
     offset = hde.External(lambda x: np.array(two_spheres(x.astype(float))) + np.array([0, 1e8]))
     with pytest.warns(RuntimeWarning, match="index 1 stays near 1e"):
         hde.pareto(offset, BOX, **SMALL)
-    assert_covers_two_spheres(hde.pareto(offset, BOX, dtype="float64", **SMALL).fun - [[0, 1e8]])
+    values = hde.pareto(offset, BOX, dtype="float64", **SMALL).fun - [[0, 1e8]]
+    np.testing.assert_allclose(np.sqrt(values).sum(1), np.ones(30), atol=0.07)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,7 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
     width: int = static(default=_THRIFTY_WIDTH)
 
     switches_stages = True
+    turn_cost = 4
 
     def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
         wanted = math.ceil(_THRIFTY_WIDTH / parallel) * parallel
@@ -161,11 +162,8 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
         rest = jnp.where(can_descend, due_at - turn.nfev.astype(turn.dtype), _LONGEST_SLOT * budget)
         evolving = memory._replace(stage=jnp.int32(EVOLVING), until=after(rest))
 
-        goal, start = next_goal(population, memory.slots_begun, turn)
-        best = population.members.at(start[None])
-        descent = _DESCENT.started_at(
-            memory.slot.descent, turn, best.points[0], memory.slots_begun == 0
-        )
+        goal, best, start = next_goal(population, memory.slots_begun, turn)
+        descent = _DESCENT.started_at(memory.slot.descent, turn, start, memory.slots_begun == 0)
         descending = memory._replace(
             stage=jnp.int32(DESCENDING),
             until=after(_LONGEST_SLOT * budget),

@@ -100,8 +100,9 @@ def thinned(values: Array, violation: Array | None, exists: Array, surplus: int)
         return _volume([limit.min() for limit in limits], point)
 
     merits = _volume(reduced_rows(jnp.minimum, limits_set_by, len(numbers)), scaled)
+    total = functools.reduce(jnp.add, scaled)
     for row in values:
-        best = best_index(Fitness(sum(scaled), excess=jnp.where(on_front, row, jnp.inf)))
+        best = best_index(Fitness(total, excess=jnp.where(on_front, row, jnp.inf)))
         merits = jnp.where(numbers == best, _EXTREME, merits)
     merits = jnp.where(on_front, jnp.fmax(merits, 0), -1 - beaten_by.astype(jnp.float32))
 

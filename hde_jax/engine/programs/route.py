@@ -38,7 +38,7 @@ def is_worth_stepping(setup: Setup) -> bool:
         return False
     has_stages = setup.schedule.switches_stages
     limit = _MOST_STEPPED_TURNS if has_stages else _MOST_STEPPED_TURNS_OF_ONE_STAGE
-    return sum(expected_turns(setup)) <= limit
+    return sum(expected_turns(setup)) * setup.schedule.turn_cost <= limit
 
 
 def is_worth_calling_back(setup: Setup) -> bool:
