@@ -8,11 +8,12 @@ import textwrap
 from pathlib import Path
 
 import hde_jax as hde
+from hde_jax.fitting.result import FitResult
 
 SECTIONS = {
     "Optimising": "minimize maximize Result Status History Snapshot",
     "Bounds and objectives": "Box Log Integer Choice External Noisy",
-    "Fitting": "fit",
+    "Fitting": "fit FitResult",
     "Several objectives": "pareto Front",
     "Algorithms": "AdaptiveHDE HDE DE Parents JDE NSDE DEGL ODE MDE JADE LSHADE JSO",
     "Writing an algorithm": " ".join(
@@ -26,15 +27,15 @@ SECTIONS = {
 }
 RETURNED_ONLY = {
     *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table", "Front"),
-    *("algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
+    *("FitResult", "algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
 }
 INTRODUCTION = """\
 # API reference
 
-This page is generated from the docstrings by `python docs/make_api.py`. These names, as attributes
-of `hde_jax`, are the public API. So are the tuples of names `problems.CLASSICAL`,
-`problems.CEC2008` and `problems.BBOB`, and the [sampler for Optuna](guide/optuna.md). The modules
-behind them are internal.
+This page is generated from the docstrings by `python docs/make_api.py`. These names are the public
+API, and all but `FitResult` are attributes of `hde_jax`. So are the tuples of names
+`problems.CLASSICAL`, `problems.CEC2008` and `problems.BBOB`. The [sampler for Optuna](guide/optuna.md)
+is public too, and all other modules are internal.
 The examples assume `import hde_jax as hde`, `jax`, `jax.numpy as jnp` and `numpy as np`.
 """
 ALGORITHM_SETTINGS = """\
@@ -45,6 +46,8 @@ rest is structure, and a change to it compiles a new program. All algorithms tak
 
 
 def lookup(name):
+    if name == "FitResult":  # which users get from `fit`, and never name
+        return FitResult
     return functools.reduce(getattr, name.split("."), hde)
 
 

@@ -145,4 +145,6 @@ class HDESampler(optuna.samplers.BaseSampler):
 
 def _check_one_objective(study: optuna.Study) -> None:
     if len(study.directions) > 1:
-        raise ValueError("HDESampler has one objective. Combine yours, or use another sampler.")
+        raise ValueError(
+            "HDESampler has one objective. Combine yours, or use another sampler or hde_jax.pareto."
+        )
