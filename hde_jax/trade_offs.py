@@ -80,7 +80,8 @@ def pareto(
         dtype=dtype,
     )
     is_transformed = versions.is_inside_transformation()
-    job = job if is_transformed else with_objectives_counted(job)
+    if not is_transformed:
+        job, monitor = with_objectives_counted(job, monitor)
     if size < (count := job.setup.objective_count):
         raise ValueError(f"size={size} cannot hold the best point of {count} objectives. Raise it.")
     if is_transformed:

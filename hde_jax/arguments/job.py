@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from hde_jax.engine.steps.setup import Setup
 from hde_jax.external.failures import FailureLog
 from hde_jax.external.host_objective import HostObjective
+from hde_jax.external.opening import Opening
 from hde_jax.objectives.constraints import Constraint
 from hde_jax.objectives.objective import Objective
 from hde_jax.tracing.literals import written_numbers
@@ -36,7 +36,7 @@ class Job:
     runs: int | None
     mesh: Mesh | None  # the devices that share the runs
     suspects: tuple[SuspectTrace, ...] = ()  # to be compared with their functions at the result
-    opening: tuple[np.ndarray, ...] = ()  # values of the first run's first points, if paid for
+    opening: Opening | None = None
 
     @property
     def failures(self) -> FailureLog:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
+from hde_jax.algorithms.fronts.front_search import FrontSearch
 from hde_jax.algorithms.names import resolve
 from hde_jax.algorithms.users_code import code_version
 from hde_jax.arguments.job import Job, Originals
@@ -300,10 +301,10 @@ def _history_samples(history: object) -> int:
 def _check_room_for_x0(setup: Setup, count: int) -> None:
     capacity, budget = setup.algorithm.capacity(setup.space.dim), setup.search_budget
     if count > capacity:
-        raise ValueError(
-            f"x0 holds {count} points, more than population_size={capacity}. "
-            "Pass fewer or raise it."
-        )
+        limit = f"population_size={capacity}"
+        if isinstance(setup.algorithm, FrontSearch):
+            limit = f"size={setup.algorithm.size}"
+        raise ValueError(f"x0 holds {count} points, more than {limit}. Pass fewer or raise it.")
     if not checks.is_traced(budget) and count > budget:
         raise ValueError(
             f"x0 holds {count} points, and max_evals={setup.budget} leaves the search only "

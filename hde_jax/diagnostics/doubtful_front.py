@@ -17,12 +17,11 @@ def warn_of_doubtful_front(front: Front) -> None:
         checks.warn(f"There is no front{runs}. {np.asarray(front.message)[has_failed][0]}")
     elif front.fun.dtype == np.float32 and np.all(front.status == Status.BUDGET_SPENT):
         values = np.asarray(front.fun).reshape(-1, front.fun.shape[-1])
-        sizes = np.abs(values).max(0)
-        is_flat = np.ptp(values, axis=0) < _FEWEST_LEVELS * np.spacing(sizes)
+        is_flat = np.ptp(values, axis=0) < _FEWEST_LEVELS * np.spacing(np.abs(values).max(0))
         if is_flat.any():
-            index = int(np.argmax(np.where(is_flat, sizes, -1)))
+            flat = (f"fun[{i}] stays near {values[0, i]:.7g}" for i in np.flatnonzero(is_flat))
             checks.warn(
-                f"The objective at index {index} stays near {values[0, index]:.7g} all along the "
-                "front. Either it does not conflict with the others, or float32 hides its changes. "
-                'Pass dtype="float64" to find out.'
+                f"All along the front, {' and '.join(flat)}. Either the objectives do not "
+                "conflict, or max_evals is too small, or float32 hides their changes. Pass "
+                'dtype="float64" to rule out the last.'
             )

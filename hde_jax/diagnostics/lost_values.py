@@ -1,6 +1,7 @@
 """Noticing when float32 cannot tell a Python objective's values apart."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -57,3 +58,19 @@ class RoundingWatch:
                 f"float32, so the best point may be missed. {USE_FLOAT64}, or shift and rescale "
                 "them."
             )
+
+
+class FrontRoundingWatch(RoundingWatch):
+    """Watches each of several objectives."""
+
+    def __init__(self, count: int) -> None:
+        self._watches = [RoundingWatch(sign=1) for _ in range(count)]
+
+    def note(self, values: list[Any]) -> None:
+        for watch, column in zip(self._watches, np.transpose(values).tolist(), strict=True):
+            watch.note(column)
+
+    def finish(self, best_values: np.ndarray) -> None:
+        """How finely the front itself is resolved is checked on the result."""
+        for watch in self._watches:
+            watch.finish(np.zeros(0))

@@ -42,8 +42,8 @@ class HostExecutor(Executor):
         wait_for(stepper.prepare(sources if is_timed else stepper.likely_sources()))
         self._deadline = math.inf
         self._position = stepper.asked(stepper.resumed(saved.runs) if saved else started())
-        opening = job.opening if indices[0] == 0 else ()
-        self._known = Evaluations(saved.pending.tolist() if saved else [*opening])  # of that batch
+        self._known = Evaluations([] if saved is None else saved.pending.tolist())  # of that batch
+        self._opening = job.opening
 
     @property
     def pending(self) -> np.ndarray:
@@ -90,6 +90,8 @@ class HostExecutor(Executor):
         points = points[rows]
         if not len(points):
             return False
+        if self._opening is not None:
+            self._opening.hand_over(points, known.values)
         self._objective.evaluate(
             points, None if keys is None else keys[rows], known, self._deadline
         )

@@ -13,7 +13,7 @@ import numpy as np
 from hde_jax import checks, versions
 from hde_jax.arguments.job import Job
 from hde_jax.arguments.memory_limit import bytes_per_run, runs_that_fit
-from hde_jax.diagnostics.lost_values import RoundingWatch
+from hde_jax.diagnostics.lost_values import FrontRoundingWatch, RoundingWatch
 from hde_jax.driver.asynchronous_executor import AsynchronousExecutor
 from hde_jax.driver.batch_executor import BatchExecutor
 from hde_jax.driver.executor import Executor
@@ -73,9 +73,10 @@ class _Call:
         self._job, self._monitor = job, monitor
         self._results: list[Result] = []
         self._seconds_left = math.inf if monitor.max_time is None else monitor.max_time
-        is_rounded = isinstance(job.objective, HostObjective) and job.setup.space.dtype != "float64"
-        is_watched = is_rounded and job.setup.objective_count == 1  # a front is checked at the end
-        self._rounding = RoundingWatch(job.setup.sign) if is_watched else None
+        self._rounding: RoundingWatch | None = None
+        if isinstance(job.objective, HostObjective) and job.setup.space.dtype != "float64":
+            sign, count = job.setup.sign, job.setup.objective_count
+            self._rounding = RoundingWatch(sign) if count == 1 else FrontRoundingWatch(count)
 
     def run(self) -> Result:
         monitor, checkpoint = self._monitor, None

@@ -162,5 +162,6 @@ class HostFunction:
         into.append(math.nan)
 
 
-def _is_lone_failure(returned: object) -> bool:
-    return isinstance(returned, float | np.floating) and not math.isfinite(returned)
+def _is_lone_failure(returned: Any) -> bool:
+    is_lone = isinstance(returned, float) or getattr(returned, "ndim", None) == 0
+    return is_lone and not np.isfinite(returned)

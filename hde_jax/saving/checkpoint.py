@@ -130,7 +130,7 @@ class Checkpoint:
     def _check_settings(self, saved: dict[str, object], current: dict[str, object]) -> None:
         for name, setting in current.items():
             if saved.get(name) != setting:
-                reason = f"its {name} is {saved.get(name)}, not {setting}"
+                reason = _difference(name, saved.get(name), setting)
                 is_version_1 = "algorithm code" not in saved
                 if is_version_1 and name == "constraints" and self.job.setup.has_equality:
                     tolerance = EQUALITY_TOLERANCE[self.job.setup.space.dtype.name]
@@ -197,10 +197,27 @@ class Checkpoint:
         )
 
 
+def saved_objective_count(path: object) -> int | None:
+    """None if the path holds no front."""
+    if not isinstance(path, str | os.PathLike) or not Path(path).expanduser().is_file():
+        return None
+    header, arrays = FORMAT.read(Path(path).expanduser())
+    is_front = header.get("settings", {}).get("algorithm", {}).get("class") == FrontSearch.__name__
+    return arrays["search/memory/values"].shape[-1] if is_front else None
+
+
 def _without_failures(asynchronous: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Names with a slash are the filler's memory, and the others have a row for each call."""
     is_kept = np.isfinite(asynchronous["values"]).all(1)
     return {name: rows if "/" in name else rows[is_kept] for name, rows in asynchronous.items()}
+
+
+def _difference(name: str, saved: object, current: object) -> str:
+    """Of settings with several parts, only the first part that differs."""
+    if isinstance(saved, dict) and isinstance(current, dict):
+        part = next(key for key in current | saved if saved.get(key, ...) != current.get(key, ...))
+        return f"its {name}'s {part} is {saved.get(part)}, not {current.get(part)}"
+    return f"its {name} is {saved}, not {current}"
 
 
 def _shapes_and_types(arrays: Mapping[str, AnyArray]) -> dict[str, object]:

@@ -17,7 +17,7 @@ from hde_jax.space.leaves import Constant, LeafKind, Options
 from hde_jax.trees import AnyArray, PyTree
 
 ArrayT = TypeVar("ArrayT", bound=AnyArray)  # where the result is of the argument's kind
-KeyOrder: TypeAlias = tuple[tuple[Any, "KeyOrder"], ...]  # each key or index, and the order below
+Keys: TypeAlias = tuple[Any, ...]
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -69,27 +69,29 @@ def without_records(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _Record))
 
 
-def _has_unsorted_keys(node: object) -> bool:
+def _children(node: Any, opens_dataclasses: bool) -> dict[Any, Any]:
+    if dataclasses.is_dataclass(node) and opens_dataclasses:
+        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+    if isinstance(node, list | tuple):
+        return dict(enumerate(node))
+    return node if isinstance(node, dict) else {}
+
+
+def _key_orders(
+    node: Any, opens_dataclasses: bool, steps: Keys = ()
+) -> Iterator[tuple[Keys, Keys]]:
+    """The way to each dict whose keys JAX sorts into another order, and those keys."""
     if type(node) is dict and list(node) != sorted(node):
-        return True
-    if dataclasses.is_dataclass(node):
-        node = [getattr(node, field.name) for field in dataclasses.fields(node)]
-    if isinstance(node, dict):
-        node = list(node.values())
-    return isinstance(node, list | tuple) and any(map(_has_unsorted_keys, node))
+        yield steps, tuple(node)
+    for step, child in _children(node, opens_dataclasses).items():
+        yield from _key_orders(child, opens_dataclasses, (*steps, step))
 
 
-def _key_order(node: object) -> KeyOrder:
-    if type(node) is dict:
-        return tuple((key, _key_order(child)) for key, child in node.items())
-    if type(node) in (list, tuple) and _has_unsorted_keys(node):
-        return tuple(enumerate(map(_key_order, node)))  # type: ignore[call-overload]
-    return ()
-
-
-def _in_order(order: KeyOrder, node: PyTree) -> PyTree:
-    children = {key: _in_order(inner, node[key]) for key, inner in order}
-    return node if not order else children if type(node) is dict else type(node)(children.values())
+def _leaves_in_order(node: Any, orders: dict[Keys, Keys], steps: Keys = ()) -> list[Any]:
+    if type(node) is not dict:
+        return jax.tree.leaves(node)
+    keys = orders.get(steps, node)
+    return [leaf for key in keys for leaf in _leaves_in_order(node[key], orders, (*steps, key))]
 
 
 def _column_name(path: Sequence[Any]) -> str:
@@ -125,8 +127,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     paths: tuple[str, ...]
     kinds: tuple[LeafKind, ...]
-    is_reordered: bool = dataclasses.field(default=False, compare=False)
-    key_order: KeyOrder = ()  # of the user's dicts, if JAX sorts them into another
+    key_orders: tuple[tuple[Keys, Keys], ...] = ()
 
     @classmethod
     def of(
@@ -155,8 +156,7 @@ class Layout:
             shapes=tuple(shapes),
             paths=paths,
             kinds=tuple(kinds),
-            is_reordered=_has_unsorted_keys(template),
-            key_order=_key_order(template) if _has_unsorted_keys(template) else (),
+            key_orders=tuple(_key_orders(template, as_records)),
         )
 
     @property
@@ -192,7 +192,7 @@ class Layout:
 
     def check_flat_order(self, name: str, remedy: str) -> None:
         """Refuses an argument that goes by position if JAX has reordered the bounds' keys."""
-        if self.is_reordered:
+        if self.key_orders:
             raise ValueError(
                 f"{name} goes by position, but JAX sorts the bounds' keys: "
                 f"{', '.join(self.paths)}. Write the bounds in that order, or {remedy}."
@@ -253,15 +253,21 @@ class Layout:
         return self.in_order(tree if self.choices else without_records(tree))  # not to copy options
 
     def in_order(self, tree: PyTree) -> PyTree:
-        """With the keys in the user's order, on which code such as `a, b = p.values()` relies."""
-        return _in_order(self.key_order, tree)
+        """Gives a new tree the user's order of keys, on which `a, b = p.values()` relies."""
+        for steps, keys in self.key_orders:
+            node = tree
+            for step in steps:
+                node = _children(node, opens_dataclasses=True)[step]
+            node.update({key: node.pop(key) for key in keys})
+        return tree
 
     def columns(self, points: np.ndarray) -> Iterator[tuple[str, Sequence[object]]]:
         """Yields a name and a column of a table for each parameter of decoded points [n, D]."""
-        entries = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.paths))))
-        for path, span, shape, kind in zip(
-            entries, self.spans(), self.shapes, self.kinds, strict=True
-        ):
+        numbered = self.structure.unflatten(range(len(self.paths)))
+        entries = jax.tree.leaves_with_path(numbered)
+        leaves = list(zip(entries, self.spans(), self.shapes, self.kinds, strict=True))
+        order = _leaves_in_order(numbered, dict(self.key_orders))
+        for path, span, shape, kind in map(leaves.__getitem__, order):
             if isinstance(kind, Constant):
                 continue
             name = _column_name(path[0])

@@ -1,5 +1,7 @@
 """`pareto` against fronts that are known exactly, with moocore as the measure."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import moocore
@@ -95,17 +97,19 @@ def test_it_works_under_jit_and_vmap_and_has_no_derivative(float32):
 
 @pytest.mark.slow
 def test_a_lattice_gives_exactly_its_undominated_points():
-    prices = {"oak": 3.0, "pine": 1.0, "$teel$": 7.0}
+    prices = {"oak": 3.0, "pine": 1.0, None: 7.0}
 
     def design(p):
         return p["beams"] * prices[p["kind"]], 1 / (p["beams"] * prices[p["kind"]] ** 1.2)
 
-    bounds = {"beams": hde.Integer(1, 9), "kind": hde.Choice(list(prices))}
+    bounds = {"kind": hde.Choice(list(prices)), "beams": hde.Integer(1, 9)}
     front = hde.pareto(hde.External(design, cache=True), bounds, max_evals=1500)
     every = np.array([design({"beams": n, "kind": k}) for n in range(1, 10) for k in prices])
     np.testing.assert_allclose(front.fun, np.unique(moocore.filter_dominated(every), axis=0))
     frame = front.to_frame(["cost", "sag"])
-    assert list(frame) == ["beams", "kind", "cost", "sag"]
+    assert list(frame) == ["kind", "beams", "cost", "sag"]
+    with pytest.raises(ValueError, match="repeats a column"):
+        front.to_frame(["kind", "sag"])
     assert frame.beams.dtype.kind == "i"
     np.testing.assert_allclose([design(row) for _, row in frame.iterrows()], front.fun)
 
@@ -134,7 +138,9 @@ def test_it_says_so_when_nothing_is_feasible():
         hde.plot.front(front)
 
 
-@pytest.mark.parametrize("failure", [np.nan, (np.nan, -1.0), (-1.0, -np.inf), ZeroDivisionError])
+@pytest.mark.parametrize(
+    "failure", [np.array(np.nan), (np.nan, -1.0), (-1.0, -np.inf), ZeroDivisionError]
+)
 @pytest.mark.filterwarnings("ignore:The objective failed at")
 def test_failures_rank_last(failure):
     def fragile(x):
@@ -155,6 +161,64 @@ def test_nothing_finite_gives_a_warning_or_an_error():
         assert not hde.pareto(hde.External(lambda x: (1, np.nan)), BOX, **SMALL).success
     with pytest.raises(ValueError, match="number of objectives is unknown"):
         hde.pareto(hde.External(lambda x: np.nan), BOX, **SMALL)
+
+
+@pytest.mark.filterwarnings("ignore:The objective failed at")
+def test_the_search_goes_on_after_whole_batches_have_failed():
+    seen = []
+
+    def late(x):
+        seen.append(x)
+        return two_spheres(x) if len(seen) > 45 else np.nan
+
+    front = hde.pareto(hde.External(late), BOX, size=30, max_evals=300)
+    assert_is_front(front, two_spheres, 30)
+    assert front.nfev == len(seen) == 300
+    assert len(np.unique(seen[:48], axis=0)) == 48
+
+
+@pytest.mark.slow
+def test_an_error_among_the_first_calls_loses_none_before_it(tmp_path):
+    x0, calls = np.linspace([0, 0, 0], [1, 1, 1], 4), []
+
+    def solve(is_broken):
+        def fun(x):
+            calls.append(x)
+            if is_broken and x[0] == 1:
+                raise OSError("The disk is full.")
+            return two_spheres(x)
+
+        with ThreadPoolExecutor(4) as pool:
+            external = hde.External(fun, workers=pool)
+            return hde.pareto(external, BOX, x0=x0, checkpoint=tmp_path / "front.npz", **SMALL)
+
+    with pytest.raises(OSError, match="disk") as caught:
+        solve(is_broken=True)
+    np.testing.assert_array_equal(caught.value.hde_result.x, x0[:3])
+    assert solve(is_broken=False).nfev == 1500
+    calls.clear()
+    assert solve(is_broken=False).nfev == 1500
+    assert x0[1].tolist() not in np.array(calls).tolist()  # the file knows the objectives' number
+
+
+@pytest.mark.parametrize("budget", [41, 99, 150])
+def test_the_ends_are_the_best_of_all_the_points_seen(budget):
+    log = Log(two_spheres)
+    front = hde.pareto(hde.External(log), BOX, size=30, max_evals=budget)
+    np.testing.assert_array_equal(front.fun.min(0), np.min(log.values, axis=0))
+
+
+@pytest.mark.slow
+def test_a_penalty_does_not_flatten_a_surface():
+    def penalised(x, penalty):
+        values = ((x[None] - jnp.eye(3, 5)) ** 2).sum(1) / 2
+        return jnp.where(x[1] > 0.95, penalty, values[0]), values[1], values[2]
+
+    def volume(penalty):
+        front = hde.pareto(penalised, [(0, 1)] * 5, args=(penalty,), max_evals=10_000)
+        return moocore.hypervolume(front.fun, ref=[1.1] * 3)
+
+    assert min(map(volume, (10.0, 1e6))) > 0.97 * volume(np.inf)
 
 
 def test_every_point_of_x0_is_evaluated_first():
@@ -215,8 +279,13 @@ def test_a_callback_sees_fronts_and_progress_shows_their_size(capsys):
 @pytest.mark.slow
 def test_values_that_float32_hides_give_a_warning(float32):
     offset = hde.External(lambda x: np.array(two_spheres(x.astype(float))) + np.array([0, 1e8]))
-    with pytest.warns(RuntimeWarning, match="index 1 stays near 1e"):
+    with (
+        pytest.warns(RuntimeWarning, match="tie in float32"),
+        pytest.warns(match=r"\[1\] stays near"),
+    ):
         hde.pareto(offset, BOX, **SMALL)
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        hde.pareto(hde.External(lambda x: (x @ x, -np.exp(50 * float(x @ x)))), BOX, **SMALL)
     values = hde.pareto(offset, BOX, dtype="float64", **SMALL).fun - [[0, 1e8]]
     np.testing.assert_allclose(np.sqrt(values).sum(1), np.ones(30), atol=0.07)
 
@@ -229,6 +298,7 @@ def test_values_that_float32_hides_give_a_warning(float32):
         (lambda x: {"cost": x[0], "mass": x[1]}, {}, "tuple, list or vector"),
         (lambda x: (x[0], x[1:]), {}, r"index 1 returned an array of shape \(2,\)"),
         (lambda x: x, {"size": 2}, "size=2 cannot hold"),
+        (lambda x: x, {"x0": np.zeros((101, 3))}, "more than size=30"),
         (hde.Noisy(lambda x, key: x), {}, "luckiest"),
         (hde.External(lambda x: x, asynchronous=True), {}, "Leave it out"),
         (hde.External(lambda x: 1.0), {}, "use hde_jax.minimize"),

@@ -1,5 +1,7 @@
 """JAX sorts a dict's keys, but a user's function gets them as the bounds have them."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,13 @@ def test_an_objective_may_take_a_dict_by_position(wrap):
     result = hde.minimize(wrap(by_position), bounds, **FAST)
     assert list(result.x) == ["width", "box"]
     np.testing.assert_allclose([*result.x["box"].values()], [12, 23], atol=0.05)
+
+
+def test_a_dict_inside_a_dataclass_keeps_its_order():
+    Design = dataclasses.make_dataclass("Design", ["sizes"])
+    box = hde.Box(Design({"b": 0, "a": 5}), Design({"b": 1, "a": 6}))
+    result = hde.minimize(hde.External(lambda p: next(iter(p.sizes.values()))), box, **FAST)
+    assert result.fun == result.x.sizes["b"] < 0.01
 
 
 def test_a_box_and_a_list_with_choices_keep_their_order():

@@ -18,7 +18,7 @@ from hde_jax.algorithms.staged import BETWEEN_STAGES, Stage, StagedAlgorithm, lo
 from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.algorithms.width import width_for_machine
 from hde_jax.operators.selection import Fitness, best_index, better
-from hde_jax.trees import choose
+from hde_jax.trees import choose, choose_rows
 from hde_jax.xla.indexing import rows
 
 EVOLVING, DESCENDING = 0, 1
@@ -36,8 +36,12 @@ class Slot(NamedTuple):
 
     descent: DescentState
     goal: Goal
-    best: Candidates  # one point, which waits for the next batch of trials to join the population
-    is_waiting: Array
+    best: Candidates  # for the goal, and then for each objective
+    is_waiting: Array  # whether those are yet to join the population, with the next trials
+
+    @property
+    def exists(self) -> Array:
+        return jnp.broadcast_to(self.is_waiting, len(self.best.points))
 
 
 class FrontMemory(NamedTuple):
@@ -94,7 +98,7 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
         slot = Slot(
             descent=_DESCENT.init(lone, turn),
             goal=Goal(origin=ones, widths=ones, weights=ones, is_sum=jnp.bool(True)),
-            best=Candidates(lone.population, values[:1], lone.fitness),
+            best=_for_each_aim(Candidates(lone.population, values[:1], lone.fitness)),
             is_waiting=jnp.bool(False),
         )
         memory = FrontMemory(
@@ -121,10 +125,11 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
         if turn.stage == DESCENDING:
             return _DESCENT.ask(memory.slot.descent, turn)
         trials, lineage = new_trials(_population(state), memory.success, turn)
-        unseen = jnp.minimum(turn.nfev + turn.members.astype(int), len(state.population) - 1)
-        return jnp.where(
-            turn.nfev < memory.opening, rows(state.population, unseen), trials
-        ), lineage
+        # The first members are evaluated in the opening, and for as long as all have failed.
+        is_sampling = (turn.nfev < memory.opening) | jnp.isinf(state.fitness.value).all()
+        numbers, count = turn.nfev + turn.members.astype(int), len(state.population)
+        unseen = rows(state.population, jnp.minimum(numbers, count - 1))
+        return choose_rows(is_sampling & (numbers < count), unseen, trials), lineage
 
     def tell(
         self, state: FrontState, turn: Turn, trials: Array, notes: Any, fitness: Fitness
@@ -167,7 +172,7 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
         descending = memory._replace(
             stage=jnp.int32(DESCENDING),
             until=after(_LONGEST_SLOT * budget),
-            slot=Slot(descent, goal, best, is_waiting=jnp.bool(True)),
+            slot=Slot(descent, goal, _for_each_aim(best), is_waiting=jnp.bool(True)),
             slots_begun=memory.slots_begun + 1,
         )
         descends = ~memory.slot.is_waiting & (rest <= 0)
@@ -175,11 +180,15 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
 
     def members(self, state: FrontState) -> tuple[Array, Array]:
         slot = state.memory.slot
-        return _population(state).front_with(slot.best, slot.is_waiting[None], self.size)[:2]
+        return _population(state).front_with(slot.best, slot.exists, self.size)[:2]
 
 
 def _share(traits: Traits) -> float:
     return _SHARE_WITH_GRADIENTS if traits.has_gradients else _SHARE_BY_DIFFERENCES
+
+
+def _for_each_aim(point: Candidates) -> Candidates:
+    return point.at(jnp.zeros(1 + point.values.shape[1], jnp.int32))
 
 
 def _population(state: FrontState) -> Population:
@@ -189,11 +198,11 @@ def _population(state: FrontState) -> Population:
 
 def _after_trials(state: FrontState, turn: Turn, batch: Candidates, lineage: Lineage) -> FrontState:
     memory, slot = state.memory, state.memory.slot
-    exists = jnp.append(turn.active, slot.is_waiting)
+    exists = jnp.append(turn.active, slot.exists)
     (members, merits), on_front = _population(state).admitting(batch.joined(slot.best), exists)
     counts = turn.active & (turn.nfev >= memory.opening)
     has_moved = (batch.values != rows(memory.values, lineage.bases)).any(1)
-    won = counts & has_moved & on_front[:-1]
+    won = counts & has_moved & on_front[: turn.width]
     memory = memory._replace(
         values=members.values,
         merits=merits,
@@ -207,26 +216,30 @@ def _after_trials(state: FrontState, turn: Turn, batch: Candidates, lineage: Lin
 def _after_step(slot: Slot, turn: Turn, batch: Candidates) -> Slot:
     """Tells the descent its goal's values, as if they were the objective's."""
 
-    def fitness_of(candidates: Candidates) -> Fitness:
+    def by_aim(candidates: Candidates) -> Fitness:
+        """With a row for the goal, and one for each objective."""
         is_finite, violation = jnp.isfinite(candidates.fitness.value), candidates.fitness.violation
-        value = jnp.where(is_finite, slot.goal.at(candidates.values), jnp.inf)
-        return Fitness(value, violation, excess=violation)
+        for_goal = jnp.where(is_finite, slot.goal.at(candidates.values), jnp.inf)
+        values = jnp.concatenate([for_goal[None], candidates.values.T])
+        violation = None if violation is None else jnp.broadcast_to(violation, values.shape)
+        return Fitness(values, violation, excess=violation)
 
     assert turn.evaluation is not None
-    evaluation, (fitness, best) = turn.evaluation, map(fitness_of, (batch, slot.best))
+    evaluation, offered, first = turn.evaluation, by_aim(batch), jnp.int32(0)
+    fitness, records = offered.at(first), jax.tree.map(jnp.diagonal, by_aim(slot.best))
     if evaluation.gradients is not None:
         slopes = jax.grad(lambda values: slot.goal.at(values).sum())(evaluation.values)
         evaluation = evaluation._replace(
             gradients=(slopes[..., None] * evaluation.gradients).sum(1)
         )
-    record = best._replace(value=best.value - _LEAST_GAIN).at(jnp.int32(0))
     seen = turn._replace(
         evaluation=evaluation._replace(values=fitness.value),
         leader=slot.best.points[0],
-        leader_fitness=record,
+        leader_fitness=records._replace(value=records.value - _LEAST_GAIN).at(first),
     )
-    leader = best_index(fitness)[None]
+    leaders = jax.vmap(best_index)(offered)
+    gains = better(jax.vmap(Fitness.at)(offered, leaders), records)
     return slot._replace(
         descent=_DESCENT.tell(slot.descent, seen, batch.points, None, fitness),
-        best=choose(better(fitness.at(leader), best)[0], batch.at(leader), slot.best),
+        best=choose_rows(gains, batch.at(leaders), slot.best),
     )

@@ -16,6 +16,7 @@ from hde_jax.xla.indexing import rows
 from hde_jax.xla.pairs import reduced_rows
 
 _MARGIN = 0.3  # volumes end this far behind the front's worst values, so that its edges count
+_BULK = 2.5  # times the upper quartile, which holds all of a front that has no outliers
 _EXTREME = 2.0**100  # the merit of the best point of an objective, which no volume reaches
 
 
@@ -27,7 +28,11 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, values: Array, among: Array) -> "Frame":
-        """An objective in which those points agree takes its width from all the points."""
+        """An objective in which those points agree takes its width from all the points.
+
+        Outliers, such as penalties, lie outside the frame of a surface, which they would flatten
+        to one of its edges. A curve's volumes do not depend on its frame.
+        """
 
         def span(counts: Array) -> tuple[Array, Array]:
             low = jnp.where(counts, values, jnp.inf).min(1)
@@ -35,6 +40,11 @@ class Frame(NamedTuple):
 
         is_finite = jnp.isfinite(values)
         (ideal, widths), (_, of_all) = span(is_finite & among[None]), span(is_finite)
+        if len(values) > 2:
+            counts = is_finite[0] & among
+            in_order = jnp.sort(jnp.where(counts[None], values, jnp.inf), axis=1)
+            quartiles = rows(in_order.T, counts.sum() * 3 // 4) - ideal
+            widths = jnp.where(quartiles > 0, jnp.minimum(widths, _BULK * quartiles), widths)
         widths = jnp.where(widths > 0, widths, jnp.where(of_all > 0, of_all, 1))
         return cls(jnp.where(jnp.isfinite(ideal), ideal, 0), widths)
 
@@ -86,8 +96,10 @@ def thinned(values: Array, violation: Array | None, exists: Array, surplus: int)
     violation = None if violation is None else jnp.where(exists, violation, jnp.inf)
     beaten_by, numbers = dominators(values, violation), jnp.arange(len(exists), dtype=jnp.int32)
     on_front = computed_once((beaten_by == 0) & jnp.isfinite(values[0]))
+    framed = Frame.around(values, on_front).scaled(values)
+    framed = jnp.where(framed > 1, 1 + _MARGIN / 2 * (1 - 1 / framed), framed)  # outliers move in
     # Volumes only choose among undominated points, for which single precision is enough.
-    scaled = computed_once([*Frame.around(values, on_front).scaled(values).astype(jnp.float32)])
+    scaled = computed_once([*framed.astype(jnp.float32)])
 
     def limits_set_by(rival: Array) -> list[Array]:
         behind = [rows(row, rival) - row for row in scaled]

@@ -92,7 +92,10 @@ class Front:
         labels, frames = self._labels(names), []
         for points, values in self._each_run():
             named = [*self._result._layout.columns(points), *zip(labels, values.T, strict=True)]
-            frames.append(pd.concat([pd.Series(data, name=name) for name, data in named], axis=1))
+            if len(dict(named)) < len(named):
+                raise ValueError(f"names={labels} repeats a column's name. Choose other names.")
+            series = (pd.Series(data, name=name, dtype=_dtype_of(data)) for name, data in named)
+            frames.append(pd.concat(series, axis=1))
         if self.fun.ndim == 2:
             return frames[0]
         return pd.concat(frames, keys=range(len(frames)), names=["run", "point"])
@@ -127,3 +130,8 @@ class Front:
         if isinstance(names, str) or len(names) != count:
             raise ValueError(f"names={names!r} is not valid. Pass a list of {count} names.")
         return list(names)
+
+
+def _dtype_of(column: Sequence[object]) -> type | None:
+    """Keeps the options of a `Choice` as they are, where pandas would turn None into NaN."""
+    return object if isinstance(column, list) and len(set(map(type, column))) > 1 else None
