@@ -13,7 +13,7 @@ from hde_jax.arguments.request import make_job
 from hde_jax.diagnostics.doubtful_front import warn_of_doubtful_front
 from hde_jax.driver.monitor import Monitor
 from hde_jax.driver.opening import with_objectives_counted
-from hde_jax.engine.steps.front import Front
+from hde_jax.engine.steps.front import Front, front_of
 from hde_jax.objectives.constraints import Constraints
 from hde_jax.objectives.external import External
 from hde_jax.optimize import solve, solve_traced
@@ -87,7 +87,7 @@ def pareto(
     if is_transformed:
         result = _without_derivatives(solve_traced(job, monitor), job.objective)
         return Front(result if runs else jax.tree.map(lambda array: array[0], result))
-    front = Front.of(solve(job, monitor, is_final=False), job.runs)
+    front = front_of(solve(job, monitor, is_final=False), job.runs)
     warn_of_doubtful_front(front)
     return front
 

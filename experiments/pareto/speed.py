@@ -17,7 +17,7 @@ from pymoo.problems import get_problem
 import hde_jax as hde
 from experiments.common import machine, print_table
 
-REPEATS = 3
+REPEATS = 2
 
 
 def zdt1(x):

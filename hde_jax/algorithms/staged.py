@@ -44,7 +44,6 @@ class Schedule(Generic[Memory]):
 
     switches_stages: ClassVar[bool] = False  # whether `next_stage` is called between stages
     estimates_under_noise: ClassVar[bool] = False
-    turn_cost: ClassVar[float] = 1  # the time of a turn from Python, relative to the default's
 
     def stages(self, traits: Traits) -> tuple[Stage, ...]:
         raise NotImplementedError

@@ -13,7 +13,7 @@ import numpy as np
 from hde_jax import checks, versions
 from hde_jax.arguments.job import Job
 from hde_jax.driver.executor import Executor
-from hde_jax.engine.steps.front import Front
+from hde_jax.engine.steps.front import Front, front_of
 from hde_jax.engine.steps.result import Result
 from hde_jax.trees import PyTree
 
@@ -43,7 +43,7 @@ class Snapshot:
 
 def snapshot(job: Job, executor: Executor, result: Result) -> Snapshot | Front:
     if job.setup.objective_count > 1:
-        return Front.of(result, job.runs)
+        return front_of(result, job.runs)
     space = job.setup.space
     population, values, size = executor.state(
         lambda run: (run.search.population, run.search.fitness.value, run.search.size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hde_jax.arguments.job import Job
-from hde_jax.engine.steps.front import Front
+from hde_jax.engine.steps.front import front_of
 from hde_jax.engine.steps.result import Result, Status
 from hde_jax.trees import PyTree
 
@@ -50,7 +50,7 @@ def unstarted(job: Job, like: Result, count: int, stop: Status) -> Result:
 
 def attach_result(error: Exception, job: Job, result: Result) -> None:
     if job.setup.objective_count > 1:
-        vars(error)["hde_result"] = Front.of(result, job.runs)
+        vars(error)["hde_result"] = front_of(result, job.runs)
         error.add_note(_NOTE)
         return
     if job.runs is None:

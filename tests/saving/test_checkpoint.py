@@ -96,7 +96,7 @@ def test_a_noisy_simulator_with_state_resumes_with_a_warning(tmp_path):
         ({"bounds": [(-5, 5)] * 3}, "dimension is 2, not 3"),
         ({"args": (1.0 + 1e-9,)}, "data in args"),
         ({"fun": lambda x, centre: around(x, centre) + 1}, "give other values"),
-        ({"algorithm": hde.HDE(population_size=20, F=0.6)}, "'F': 0.5"),
+        ({"algorithm": hde.HDE(population_size=20, F=0.6)}, "F is 0.5, not 0.6"),
         ({"seed": 1}, "seed"),
         ({"max_evals": 40}, "raised but not lowered"),
     ],

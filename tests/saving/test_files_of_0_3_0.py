@@ -52,5 +52,7 @@ def test_a_study_and_its_cells_of_version_3_open(folder, monkeypatch):
     del saved["header"]
     monkeypatch.delattr(cells.Cell, "compute")
     for study in (hde.Study.load(folder / "study"), calls.study(folder / "study")):
-        for name, array in saved.items():
-            np.testing.assert_array_equal(getattr(study, name), array)
+        study.save(folder / "again.npz")
+        with np.load(folder / "again.npz") as again:
+            for name, array in saved.items():
+                np.testing.assert_array_equal(again[name], array)

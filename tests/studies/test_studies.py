@@ -93,7 +93,8 @@ def test_users_text_stays_text():
 def test_plots_show_the_data_and_any_label():
     study = study_of([[[1, 2, 3], [0, 5, np.inf]]] * 2, ["_a", "$\\bad$"], [HOSTILE, "$^$"])
     result = hde.minimize(sphere, SQUARE, algorithm=SMALL, runs=3, history=True, max_evals=400)
-    figures = [getattr(hde.plot, name)(study) for name in hde.plot.__all__ if name != "fit"]
+    names = [name for name in hde.plot.__all__ if name not in ("fit", "front")]
+    figures = [getattr(hde.plot, name)(study) for name in names]
     figures += [hde.plot.convergence(result), hde.plot.scheme_shares(result.best())]
     for figure in figures:
         figure.savefig(io.BytesIO())

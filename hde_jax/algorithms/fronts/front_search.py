@@ -66,7 +66,6 @@ class FrontSearch(StagedAlgorithm[FrontMemory]):
     width: int = static(default=_THRIFTY_WIDTH)
 
     switches_stages = True
-    turn_cost = 4
 
     def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
         wanted = math.ceil(_THRIFTY_WIDTH / parallel) * parallel

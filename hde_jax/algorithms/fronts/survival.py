@@ -41,15 +41,25 @@ class Frame(NamedTuple):
         is_finite = jnp.isfinite(values)
         (ideal, widths), (_, of_all) = span(is_finite & among[None]), span(is_finite)
         if len(values) > 2:
-            counts = is_finite[0] & among
-            in_order = jnp.sort(jnp.where(counts[None], values, jnp.inf), axis=1)
-            quartiles = rows(in_order.T, counts.sum() * 3 // 4) - ideal
+            quartiles = _upper_quartiles(values - ideal[:, None], is_finite[0] & among)
             widths = jnp.where(quartiles > 0, jnp.minimum(widths, _BULK * quartiles), widths)
         widths = jnp.where(widths > 0, widths, jnp.where(of_all > 0, of_all, 1))
         return cls(jnp.where(jnp.isfinite(ideal), ideal, 0), widths)
 
     def scaled(self, values: Array) -> Array:
         return (values - self.ideal[:, None]) / self.widths[:, None]
+
+
+def _upper_quartiles(values: Array, among: Array) -> Array:
+    """Of each row of values that are not negative. Counting is several times as fast as XLA's sort."""
+    numbers = computed_once([*jnp.where(among[None], values, jnp.inf)])
+
+    def is_above(other: Array) -> list[Array]:
+        return [(rows(row, other) < row).astype(jnp.int32) for row in numbers]
+
+    places = jnp.stack(reduced_rows(jnp.add, is_above, len(among)))
+    is_lower = among[None] & (places <= among.sum(dtype=jnp.int32) * 3 // 4)
+    return jnp.where(is_lower, values, 0).max(1)
 
 
 def dominators(values: Array, violation: Array | None) -> Array:

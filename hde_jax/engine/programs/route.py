@@ -36,9 +36,10 @@ def is_worth_stepping(setup: Setup) -> bool:
     algorithm, dim = setup.algorithm, setup.space.dim
     if algorithm.shrinks or algorithm.capacity(dim) * dim > _LARGEST_STEPPED_POPULATION:
         return False
-    has_stages = setup.schedule.switches_stages
-    limit = _MOST_STEPPED_TURNS if has_stages else _MOST_STEPPED_TURNS_OF_ONE_STAGE
-    return sum(expected_turns(setup)) * setup.schedule.turn_cost <= limit
+    # A front's turns are several times as dear, and its loop is hardly slower to compile.
+    is_default = setup.schedule.switches_stages and setup.objective_count == 1
+    limit = _MOST_STEPPED_TURNS if is_default else _MOST_STEPPED_TURNS_OF_ONE_STAGE
+    return sum(expected_turns(setup)) <= limit
 
 
 def is_worth_calling_back(setup: Setup) -> bool:

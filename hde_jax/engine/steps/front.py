@@ -33,16 +33,6 @@ class Front:
 
     _result: Result  # whose population is the front
 
-    @classmethod
-    def of(cls, result: Result, runs: int | None) -> "Front":
-        """From a NumPy result with an axis of runs. A lone run loses that axis and its repeats."""
-        result = jax.tree.map(np.array, result)
-        if runs is not None:
-            return cls(result)
-        lone = cls(jax.tree.map(lambda array: array[0], result))
-        points, values = lone._points[: lone.count], lone.fun[: lone.count]
-        return cls(dataclasses.replace(lone._result, _population=points, population_fun=values))
-
     @property
     def x(self) -> PyTree:
         return self._result.population
@@ -130,6 +120,16 @@ class Front:
         if isinstance(names, str) or len(names) != count:
             raise ValueError(f"names={names!r} is not valid. Pass a list of {count} names.")
         return list(names)
+
+
+def front_of(result: Result, runs: int | None) -> Front:
+    """From a NumPy result with an axis of runs. A lone run loses that axis and its repeats."""
+    result = jax.tree.map(np.array, result)
+    if runs is not None:
+        return Front(result)
+    lone = Front(jax.tree.map(lambda array: array[0], result))
+    points, values = lone._points[: lone.count], lone.fun[: lone.count]
+    return Front(dataclasses.replace(lone._result, _population=points, population_fun=values))
 
 
 def _dtype_of(column: Sequence[object]) -> type | None:
