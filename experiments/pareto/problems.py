@@ -8,7 +8,7 @@ import numpy as np
 from pymoo.problems import get_problem
 
 SUITES = "ZDT", "DTLZ", "WFG", "bbob-biobj"
-TUNED_ON = {"zdt": (1, 3, 4), "dtlz": (1, 2, 7), "wfg": (1, 4, 6, 9), "biobj": range(1, 56, 3)}
+TUNED_ON = {"zdt": (1, 3, 4), "dtlz": (1, 2, 4, 7), "wfg": (1, 4, 6, 9), "biobj": range(1, 56, 3)}
 
 
 class Problem(NamedTuple):

@@ -209,6 +209,14 @@ def test_the_ends_are_the_best_of_all_the_points_seen(budget):
 
 
 @pytest.mark.slow
+def test_a_surface_grows_from_an_edge_to_which_most_of_the_box_leads():
+    front = hde.pareto(
+        lambda x: octant(x.at[:2].power(50), 3), [(0, 1)] * 7, runs=12, max_evals=8000
+    )
+    assert ((front.fun > 0.2).all(2).sum(1) > 30).all()
+
+
+@pytest.mark.slow
 def test_a_penalty_does_not_flatten_a_surface():
     def penalised(x, penalty):
         values = ((x[None] - jnp.eye(3, 5)) ** 2).sum(1) / 2

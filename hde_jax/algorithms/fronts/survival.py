@@ -17,6 +17,7 @@ from hde_jax.xla.pairs import reduced_rows
 
 _MARGIN = 0.3  # volumes end this far behind the front's worst values, so that its edges count
 _BULK = 2.5  # times the upper quartile, which holds all of a front that has no outliers
+_TAIL = 0.5  # the room behind the frame that outliers share
 _EXTREME = 2.0**100  # the merit of the best point of an objective, which no volume reaches
 
 
@@ -97,6 +98,14 @@ def _volume(limits: list[Array], point: list[Array]) -> Array:
     return functools.reduce(jnp.multiply, sides)
 
 
+def _with_outliers_near(framed: Array, on_front: Array) -> Array:
+    """In the unit box. Outliers stay spread out, as the rest of a front may grow from them."""
+    beyond = jnp.maximum(framed - 1, 0)
+    furthest = jnp.where(on_front[None], beyond, 0).max(1, keepdims=True)
+    squeezed = jnp.minimum(framed, 1) + beyond * jnp.minimum(_TAIL / furthest, 1)
+    return squeezed / (1 + jnp.minimum(furthest, _TAIL))
+
+
 def thinned(values: Array, violation: Array | None, exists: Array, surplus: int) -> Array:
     """Each point's merit, after the `surplus` worst have been dropped one by one.
 
@@ -106,8 +115,7 @@ def thinned(values: Array, violation: Array | None, exists: Array, surplus: int)
     violation = None if violation is None else jnp.where(exists, violation, jnp.inf)
     beaten_by, numbers = dominators(values, violation), jnp.arange(len(exists), dtype=jnp.int32)
     on_front = computed_once((beaten_by == 0) & jnp.isfinite(values[0]))
-    framed = Frame.around(values, on_front).scaled(values)
-    framed = jnp.where(framed > 1, 1 + _MARGIN / 2 * (1 - 1 / framed), framed)  # outliers move in
+    framed = _with_outliers_near(Frame.around(values, on_front).scaled(values), on_front)
     # Volumes only choose among undominated points, for which single precision is enough.
     scaled = computed_once([*framed.astype(jnp.float32)])
 
