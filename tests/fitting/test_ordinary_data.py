@@ -129,8 +129,9 @@ def test_a_model_for_float32_alone_stays_in_float32(float32):
 def test_a_jitted_model_that_has_run_in_float32_is_fitted_in_float64(float32):
     gain = np.ones(40)
     model = jax.jit(lambda p, t: p[0] * gain * jnp.exp(-p[1] * t) + p[2])
-    model(TRUTH, T)
-    result = hde.fit(model, T, Y, BOUNDS)
+    times = T.copy()  # JAX may hold T itself in float64, for a jitted function of another test
+    model(TRUTH, times)
+    result = hde.fit(model, times, Y, BOUNDS)
     assert result.x.dtype == np.float64
     assert_is_curve_fit(result, T, Y)
 

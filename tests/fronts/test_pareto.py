@@ -198,7 +198,7 @@ def test_an_error_among_the_first_calls_loses_none_before_it(tmp_path):
     assert solve(is_broken=False).nfev == 1500
     calls.clear()
     assert solve(is_broken=False).nfev == 1500
-    assert x0[1].tolist() not in np.array(calls).tolist()  # the file knows the objectives' number
+    assert np.array(calls).tolist().count(x0[1].tolist()) == 1  # as a probe, and not to count again
 
 
 @pytest.mark.parametrize("budget", [41, 99, 150])
