@@ -71,10 +71,9 @@ def _run_built_in(options: argparse.Namespace) -> None:
         heading += f", instance {options.instance or 1}"
     print(f"{heading}, JAX {jax.__version__}", flush=True)
 
-    # A new budget needs no new program, so a run of one generation times the compilation.
-    is_long = runs * budget * dim > _LONG_JOB
-    shortest = min(budget, algorithm.population_size or 1)
-    _, compile_seconds = _solve(problem, algorithm, options, runs, shortest, progress=False)
+    # The budget chooses the programs, so a run that meets its target at once times compiling.
+    is_long, any_value = runs * budget * dim > _LONG_JOB, -1e300 if options.maximize else 1e300
+    _, compile_seconds = _solve(problem, algorithm, options, runs, budget, False, target=any_value)
     result, seconds = _solve(problem, algorithm, options, runs, budget, progress=is_long)
     figures = output.statistics("error", result, offset=problem.optimum) | {
         "compile time": f"{compile_seconds:.2f} s",
@@ -110,6 +109,7 @@ def _solve(
     runs: int,
     max_evals: int | None,
     progress: bool,
+    target: float | None = None,
 ) -> tuple[Result, float]:
     started = time.perf_counter()
     result = (maximize if options.maximize else minimize)(
@@ -122,6 +122,7 @@ def _solve(
         runs=runs,
         seed=options.seed,
         max_evals=max_evals,
+        target=target,
         polish=options.polish,
         progress=progress and not options.quiet,
     )

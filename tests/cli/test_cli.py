@@ -12,6 +12,7 @@ from helpers import ROOT
 
 import hde_jax as hde
 from hde_jax import checks, cli
+from hde_jax.cli import run_command
 
 MODEL = """
 import hde_jax as hde
@@ -163,6 +164,19 @@ def test_a_warning_is_one_plain_line(monkeypatch, capsys):
     assert cli.main([]) == 0
     assert capsys.readouterr() == ("", "warning: Mind the gap.\n")
     assert warnings.showwarning is before
+
+
+def test_a_lone_run_has_compiled_before_it_is_timed(command, monkeypatch, compilations):
+    solve, counts = run_command._solve, []
+
+    def counting(*arguments, **options):
+        outcome = solve(*arguments, **options)
+        counts.append(len(compilations))
+        return outcome
+
+    monkeypatch.setattr(run_command, "_solve", counting)
+    command("run --algorithm dhde --function sphere --dim 3 --runs 1 --max-evals 30000")
+    assert counts[1] == counts[0]
 
 
 def test_compare_saves_a_study(command, tmp_path):
