@@ -97,6 +97,12 @@ def is_consistent(job: Job) -> bool:
     return True
 
 
+def forget_traces(model: object) -> None:
+    """Avoids that fault, in either direction, where a jitted model changes its precision."""
+    if not jax.config.jax_enable_x64:
+        getattr(model, "clear_cache", lambda: None)()
+
+
 def changes_the_model(job: Job) -> bool:
     """Whether the model draws JAX's random numbers, which are others in float64."""
     objective = job.objective

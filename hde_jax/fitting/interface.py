@@ -155,6 +155,7 @@ def fit(
         checks.warn(caveats)
     result = result if job.runs else jax.tree.map(lambda array: array[0], result)
     if promoted:
+        float64.forget_traces(model)
         return float64.with_jax_methods(result)
     return jax.device_put(result) if jax.dtypes.canonicalize_dtype(dtype) == dtype else result
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hde_jax import versions
 from hde_jax.engine.steps.result import Result
-from hde_jax.fitting import columns, models
+from hde_jax.fitting import columns, float64, models
 from hde_jax.fitting.columns import is_one_array
 from hde_jax.fitting.data import Data, is_joint, parts_like, read_data
 from hde_jax.fitting.result import FitResult
@@ -69,6 +69,7 @@ def fit(
     best = jax.tree.map(np.asarray, result.best())
     fitted = _FittedModel(best, model, args if isinstance(args, tuple) else (args,))
     is_double = best._point.dtype == np.float64
+    float64.forget_traces(model)
     with versions.enable_x64(is_double), np.errstate(all="ignore"):
         data = read_data(columns.without_unread(xdata, fitted.accepts), ydata, sigma, True, fitted)
         accepts = None if isinstance(model, External) else fitted.accepts

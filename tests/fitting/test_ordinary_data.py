@@ -134,6 +134,8 @@ def test_a_jitted_model_that_has_run_in_float32_is_fitted_in_float64(float32):
     result = hde.fit(model, times, Y, BOUNDS)
     assert result.x.dtype == np.float64
     assert_is_curve_fit(result, T, Y)
+    np.testing.assert_allclose(model(TRUTH, times), decay(TRUTH, T), rtol=1e-5)
+    assert hde.plot.fit(result, model, times, Y).axes[0].lines
 
 
 @pytest.mark.slow

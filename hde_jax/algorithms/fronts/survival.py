@@ -52,7 +52,7 @@ class Frame(NamedTuple):
 
 
 def _upper_quartiles(values: Array, among: Array) -> Array:
-    """Of each row of values that are not negative. Counting is several times as fast as XLA's sort."""
+    """Of each row of values that are not negative. Counting is faster than XLA's sort."""
     numbers = computed_once([*jnp.where(among[None], values, jnp.inf)])
 
     def is_above(other: Array) -> list[Array]:
