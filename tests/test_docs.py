@@ -88,7 +88,7 @@ def test_links_scripts_and_commands_exist(page):
         path = ROOT / module.replace(".", "/")
         assert path.with_suffix(".py").exists() or (path / "__main__.py").exists(), module
     shell = "".join(blocks(text, "sh")).replace("\\\n", "")
-    for command in re.findall(r"hde-jax ((?:run|compare|reproduce) .*)", shell):
+    for command in re.findall(r"hde-jax ((?:run|compare|reproduce) [^&\n]*)", shell):
         assert parse(shlex.split(command, comments=True)).command
 
 
