@@ -18,9 +18,7 @@ from hde_jax.xla.indexing import rows
 _TILT = 0.001  # the other objectives' weight at an end, without which they could be anything
 _SOFTNESS = 0.03  # of the maximum over the objectives, as a descent needs a smooth function
 _DRAWN_AIMS = 16
-_OUTWARDS_EVERY = (
-    4  # descents, of which one aims beyond the ends, as those may not be the true ones
-)
+_OUTWARDS_EVERY = 4  # descents, of which one aims beyond the ends, which may not be the true ones
 
 
 class Goal(NamedTuple):
