@@ -23,6 +23,7 @@ from hde_jax.core.result import History, Result, Status
 from hde_jax.driver.monitor import Snapshot
 from hde_jax.objective.bounds import Box, Choice, Integer, Log, Near
 from hde_jax.objective.external import External
+from hde_jax.objective.record import Record
 from hde_jax.objective.tracing.functions import Noisy
 from hde_jax.optimize import maximize, minimize
 from hde_jax.trade_offs import pareto
@@ -62,6 +63,7 @@ __all__ = [
     "Noisy",
     "Parents",
     "Peer",
+    "Record",
     "Result",
     "Snapshot",
     "State",

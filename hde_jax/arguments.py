@@ -33,12 +33,14 @@ from hde_jax.objective.external import External
 from hde_jax.objective.layout import array_module
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import HostObjective, sample
+from hde_jax.objective.record import Record
 from hde_jax.objective.space import Space, read_flat_bounds, space_of, starting_points
 from hde_jax.objective.tracing.faithful import checked_trace
 from hde_jax.objective.tracing.functions import Noisy, thaw
 from hde_jax.objective.tracing.user_function import UserFunction
 from hde_jax.precision import precision, precisions
 from hde_jax.trees import AnyArray, PyTree
+from hde_jax.warm_start import with_known
 
 Outcome = TypeVar("Outcome")
 
@@ -77,12 +79,13 @@ def _build_setup(
     parallel: int = 1,  # points of one run that can be evaluated at once
     is_noisy: bool = False,
     in_python: bool = False,  # run the constraints in Python even if none is External
+    aux_shapes: Mapping[str, Any] | None = None,
 ) -> tuple[Setup, MadeConstraints, AnyArray | None]:
     chosen = resolve(algorithm)
     points = starting_points(space, given, x0)
     if equality_tolerance is not None:
         equality_tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
-    made = make_constraints(constraints, space, equality_tolerance, in_python, sample)
+    made = make_constraints(constraints, space, equality_tolerance, in_python, sample, aux_shapes)
     budget = _budget(max_evals, chosen.population_size, space.dim)
     known_budget = None if checks.is_traced(budget) else int(budget)
     chosen = chosen.for_machine(space.dim, known_budget, parallel)
@@ -143,6 +146,12 @@ def with_job(
     saved = saved or {}
     choices = precisions(saved.get("dtype") if dtype is None else dtype, settings.get("x0"))
     is_stuck = versions.is_inside_transformation() or settings.get("devices") is not None
+    keeps_calls = settings.get("record", False) is not False or settings.get("known") is not None
+    if keeps_calls and is_stuck:
+        raise TypeError(
+            "record and known need Python at every call, so they cannot be used with devices, or "
+            "inside jax.jit, jax.vmap or jax.grad. Leave them out there."
+        )
 
     def in_python(fault: checks.UntraceableError) -> Job:
         is_objective = fault.role != "constraint" and not isinstance(fun, External)
@@ -158,7 +167,9 @@ def with_job(
 
     def build() -> tuple[Job, checks.UntraceableError | None]:
         try:
-            job = _build_job(fun, given, in_python=isinstance(fun, External), **settings)
+            job = _build_job(
+                fun, given, in_python=isinstance(fun, External) or keeps_calls, **settings
+            )
         except checks.UntraceableError as fault:
             return in_python(fault), fault
         if saved.get("evaluation") == "external" and _could_be_either(job):
@@ -233,13 +244,17 @@ def _build_job(
     batch_size: object = None,
     devices: object = None,
     is_several: bool = False,  # whether `fun` stands for several objectives
+    has_aux: object = False,
+    record: object = False,
+    known: object = None,
     **settings: Any,
 ) -> Job:
     runs = None if runs is None else checks.whole_number("runs", runs)
     batch_size = None if batch_size is None else checks.whole_number("batch_size", batch_size)
     mesh, seed = None if devices is None else make_mesh(devices), seed_words(seed)
     space = space_of(given)
-    function = UserFunction("objective", fun, args, space, is_several)
+    has_aux, record = checks.flag("has_aux", has_aux), checks.flag("record", record)
+    function = UserFunction("objective", fun, args, space, is_several, has_aux)
     traced, comparisons = (None, ()) if isinstance(fun, External) else checked_trace(function)
     setup, made, x0 = _build_setup(
         given,
@@ -247,6 +262,7 @@ def _build_job(
         parallel=_parallel_points(traced or fun, runs or 1, batch_size, mesh),
         is_noisy=isinstance(fun, Noisy) or (isinstance(fun, External) and fun.noisy),
         in_python=in_python,
+        aux_shapes=traced.aux_shapes if traced is not None else {} if has_aux else None,
         **settings,
     )
     count = traced.size if traced is not None else None if is_several else 1
@@ -258,14 +274,19 @@ def _build_job(
         if mesh is not None:
             raise ValueError(f"devices={devices!r} does not apply to External. Use its workers.")
         inner: Any = fun if traced is None else Objective(traced, (), space.layout, batch_size)
-        objective = HostObjective(inner, args, made.given, space.layout, batch_size, count)
+        objective = HostObjective(inner, args, made.given, space.layout, batch_size, count, has_aux)
+        if has_aux or record:
+            sign = None if is_several or setup.is_noisy else setup.sign
+            objective.record = Record(
+                space, has_runs=runs is not None, has_aux=has_aux, is_whole=record, sign=sign
+            )
     else:
         objective = Objective(traced, made.ready, space.layout, batch_size)
         setup, objective = _with_gradients(setup, objective)
         if mesh is not None and (runs or 1) < mesh.size:  # too few runs: share their evaluations
             objective, mesh = dataclasses.replace(objective, mesh=mesh), None
     source = Originals(fun=fun, args=args, constraints=made.given, first_hash=first_hash)
-    return Job(
+    job = Job(
         setup=setup,
         objective=objective,
         source=source,
@@ -276,6 +297,7 @@ def _build_job(
         comparisons=comparisons + made.comparisons,
         most_python_turns=MOST_PYTHON_TURNS if setup.algorithm.is_staged else 0,
     )
+    return job if known is None else with_known(job, known)
 
 
 def _check_asynchronous(fun: object, constraints: tuple[Constraint, ...], runs: int | None) -> None:

@@ -47,6 +47,9 @@ def minimize(
     stall_evals: ArrayLike | None = None,
     max_time: float | None = None,
     x0: PyTree = None,
+    known: Any = None,
+    has_aux: bool = False,
+    record: bool = False,
     integrality: PyTree = None,
     constraints: Constraints = (),
     equality_tolerance: float | None = None,
@@ -93,9 +96,18 @@ def minimize(
         stall_evals: Stop when so many evaluations in a row have brought no improvement.
         max_time: Stop after so many seconds, not counting compilation. An early stop, by this or
             the callback, skips the polish.
-        x0: A point, or several along a leading axis, for the initial population.
+        x0: Points for the initial population: one, several along a leading axis, a list of
+            dicts, or the rows of a DataFrame.
+        known: Earlier calls, as a result's `evaluations` or their table. They count towards the
+            answer but not towards `max_evals`, and are never made again. Rows outside the bounds
+            are left out.
+        has_aux: Whether `fun` returns its value and a dict of anything else. `constraints` can
+            then limit those by name, and `Result.aux` has them at the best point.
+        record: Keep every call, as `Result.evaluations`. With this or `known`, a traced function
+            is called from Python for each point, and gives no gradients.
         integrality: True for each integer coordinate: flat, or in the structure of the bounds.
-        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, a dict of
+            `(low, high)` limits on aux values, or a list of these.
             Feasible points beat infeasible ones, which rank by their total violation.
         equality_tolerance: How closely a constraint with `lb == ub` must hold. The default is
             1e-6 in float64 and 1e-4 in float32, and follows a very small or large constraint.
@@ -130,7 +142,7 @@ def minimize(
         if versions.is_inside_transformation():
             result = solve_traced(job, monitor)
             assert isinstance(job.objective, Objective)
-            result = with_derivatives(result, job.setup, job.objective)
+            result = job.completed(with_derivatives(result, job.setup, job.objective))
         else:
             result = run_job(job, monitor)
         return result if job.runs else tree_rows(result, 0)
@@ -149,6 +161,9 @@ def minimize(
         xtol=xtol,
         stall_evals=stall_evals,
         x0=x0,
+        known=known,
+        has_aux=has_aux,
+        record=record,
         integrality=integrality,
         constraints=constraints,
         equality_tolerance=equality_tolerance,

@@ -17,15 +17,17 @@ from hde_jax.algorithms.fronts.front_search import FrontSearch
 from hde_jax.arguments import with_job
 from hde_jax.core import loop
 from hde_jax.core.front import Front, front_of
-from hde_jax.core.job import Job, Opening
+from hde_jax.core.job import Job
 from hde_jax.core.result import Status
 from hde_jax.driver.jobs import run_job
 from hde_jax.driver.monitor import Monitor
 from hde_jax.objective.bounds import Bounds
 from hde_jax.objective.constraints import Constraints
 from hde_jax.objective.external import External
+from hde_jax.objective.known import Known
 from hde_jax.objective.python.host_function import full_row
-from hde_jax.objective.python.host_objective import HostObjective
+from hde_jax.objective.python.host_objective import HostObjective, as_output
+from hde_jax.objective.record import Call
 from hde_jax.objective.tracing.functions import Noisy
 from hde_jax.optimize import solve_traced
 from hde_jax.saving.checkpoint import saved_objective_count, saved_settings
@@ -46,6 +48,9 @@ def pareto(
     max_evals: ArrayLike | None = None,
     max_time: float | None = None,
     x0: PyTree = None,
+    known: Any = None,
+    has_aux: bool = False,
+    record: bool = False,
     integrality: PyTree = None,
     constraints: Constraints = (),
     equality_tolerance: float | None = None,
@@ -86,6 +91,9 @@ def pareto(
         runs=runs,
         max_evals=max_evals,
         x0=x0,
+        known=known,
+        has_aux=has_aux,
+        record=record,
         integrality=integrality,
         constraints=constraints,
         equality_tolerance=equality_tolerance,
@@ -106,7 +114,7 @@ def _find_front(monitor: Monitor, size: int, job: Job) -> Front:
     if size < (count := job.setup.objective_count):
         raise ValueError(f"size={size} cannot hold the best point of {count} objectives. Raise it.")
     if is_transformed:
-        result = _without_derivatives(solve_traced(job, monitor), job.objective)
+        result = _without_derivatives(job.completed(solve_traced(job, monitor)), job.objective)
         return Front(result if job.runs else tree_rows(result, 0))
     front = front_of(run_job(job, monitor), job.runs)
     has_failed = np.isin(front.status, (Status.INFEASIBLE, Status.NO_FINITE_VALUE))
@@ -151,12 +159,18 @@ def with_objectives_counted(job: Job, monitor: Monitor) -> tuple[Job, Monitor]:
     points, values = _first_members(job), list[Any]()
     deadline = time.perf_counter() + (math.inf if monitor.max_time is None else monitor.max_time)
     error = _call_until_one_works(job, objective, points, values, deadline)
-    job = _with_count(job, objective, max(map(np.size, values)))
-    rows = (full_row(each, job.setup.objective_count) for each in values)
-    calls = list(zip(points, rows, strict=False))
+    outputs = list(map(as_output, values))
+    count = max(np.size(output.values) for output in outputs)
+    calls = [
+        Call(point, output._replace(values=full_row(output.values, count)))
+        for point, output in zip(points, outputs, strict=False)
+    ]
+    # The search asks for the same points first. An error waits until they can be saved.
+    known = Known(job.setup.space, calls, are_new=True)
+    objective = dataclasses.replace(objective, known=known, postponed=[error] if error else [])
     if monitor.max_time is not None:
         monitor = dataclasses.replace(monitor, max_time=max(deadline - time.perf_counter(), 0))
-    return dataclasses.replace(job, opening=Opening(calls, error)), monitor
+    return _with_count(job, objective, count), monitor
 
 
 def _call_until_one_works(
@@ -166,7 +180,11 @@ def _call_until_one_works(
     assert isinstance(objective.fun, External)
     # A batch of one tells rows from columns, whatever the number of objectives.
     step, width = 1 if objective.fun.batched else objective.fun.parallel, job.setup.stages[0].width
-    while not any(map(np.ndim, values)):
+
+    def one_has_worked() -> bool:
+        return any(np.ndim(as_output(each).values) for each in values)
+
+    while not one_has_worked():
         done = len(values)
         if done == len(points) or (done and time.perf_counter() > deadline):
             job.failures.warn()
@@ -177,11 +195,9 @@ def _call_until_one_works(
             )
         in_this_batch = points[done:][: min(step, width - done % width)]
         try:
-            objective.add_values(
-                in_this_batch, None, values, lambda: time.perf_counter() > deadline
-            )
+            objective.call(in_this_batch, None, values, lambda: time.perf_counter() > deadline)
         except (Exception, KeyboardInterrupt) as error:
-            if not any(map(np.ndim, values)):
+            if not one_has_worked():
                 raise
             return error
     return None

@@ -10,15 +10,16 @@ The score is the share of the 51 targets 1e2, ..., 1e-8 that the true error reac
 """
 
 import itertools
+import math
 import warnings
 
 import cocoex
 import numpy as np
 
+import hde_jax as hde
 from experiments.common import machine, print_table, study_parser
 from experiments.quality.bbob import add_instances
-from experiments.quality.black_box import Task, best_values, ours, tpe
-from experiments.quality.mixed import mixed_bbob
+from experiments.quality.black_box import Task, best_values, named_task, ours, tpe
 from experiments.quality.peers import cma_options
 
 TARGETS = np.logspace(2, -8, 51)
@@ -52,6 +53,30 @@ def plain(function, dim, instance):
 
 def digits(*case):
     return plain(*case)._replace(shown=np.vectorize(lambda value: float(f"{value:.4g}")))
+
+
+def mixed_bbob(function, dim, instance):
+    """A BBOB function at D=6. The integers' and choices' grids pass through its optimum."""
+    problem = cocoex.BareProblem("bbob", function, 6, instance)
+    best, random = problem.best_parameter(), np.random.default_rng([function, instance])
+
+    def grid(index, count):
+        even = np.linspace(-4, 4, count)
+        return even + (best[index] - even[np.abs(even - best[index]).argmin()])
+
+    levels = grid(2, 8), grid(3, 30)
+    options = random.permutation(grid(4, 3)), random.permutation(grid(5, 6))
+    parameters = {
+        **dict.fromkeys(["rate", "decay"], hde.Log(1e-5, 1e5)),
+        **{"layers": hde.Integer(0, 7), "units": hde.Integer(0, 29)},
+        **{"method": hde.Choice(list(range(3))), "shape": hde.Choice(list(range(6)))},
+    }
+
+    def error(rate, decay, layers, units, method, shape):
+        x = [math.log10(rate), math.log10(decay), levels[0][layers], levels[1][units]]
+        return problem(np.array([*x, options[0][method], options[1][shape]])) - problem.best_value()
+
+    return named_task(f"f{function}, instance {instance}", error, parameters)
 
 
 def pycma(fun, task, budget, seed):

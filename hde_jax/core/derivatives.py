@@ -28,6 +28,7 @@ from jax.custom_derivatives import SymbolicZero
 from hde_jax import checks
 from hde_jax.core.result import Result
 from hde_jax.core.setup import Setup
+from hde_jax.objective.constraints import Constraint
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.space import Space
 from hde_jax.objective.tracing.computation import with_jacobian
@@ -60,11 +61,14 @@ class NonlinearProgram:
     def value(self, x: Array) -> Array:
         return self.sign * self.objective.fun(x, jnp.zeros(2, jnp.uint32))
 
+    def constraint_at(self, constraint: Constraint, x: Array) -> Array:
+        return self.objective.constraint_at(constraint, x, jnp.zeros(2, jnp.uint32))
+
     def constraints(self, x: Array) -> Array:
         """Returns the constraints' values, lower limits and upper limits, as an array [3, m]."""
         rows = [jnp.zeros((3, 0), x.dtype)]
         for constraint in self.objective.constraints:
-            values = constraint.values_at(self.objective.layout, x)
+            values = self.constraint_at(constraint, x)
             rows.append(jnp.stack(jnp.broadcast_arrays(values, constraint.lower, constraint.upper)))
         return jnp.concatenate(rows, axis=1)
 
@@ -230,7 +234,7 @@ def _gradient_and_jacobian(
 ) -> tuple[Array, Array]:
     gradient, _ = with_jacobian(problem.value, x)
     jacobians = [
-        with_jacobian(partial(constraint.values_at, problem.objective.layout), x)[0]
+        with_jacobian(partial(problem.constraint_at, constraint), x)[0]
         for constraint in problem.objective.constraints
     ]
     jacobian = jnp.concatenate([jnp.zeros((0, len(x)), x.dtype), *jacobians])

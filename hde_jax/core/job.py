@@ -1,6 +1,7 @@
 """Everything that one call asks for, and how much of it fits in memory at once."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -8,12 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE
 from hde_jax.algorithms.default.archive import KEPT
 from hde_jax.algorithms.fronts.front_search import FrontSearch
+from hde_jax.checks import is_traced
+from hde_jax.core.result import Result
 from hde_jax.core.setup import Setup
 from hde_jax.core.sources import expected_turns
 from hde_jax.machine import default_device
@@ -21,8 +24,11 @@ from hde_jax.objective.constraints import Constraint
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import HostObjective
 from hde_jax.objective.python.outcomes import FailureLog
+from hde_jax.objective.record import Record
+from hde_jax.objective.tracing.computation import Traced
 from hde_jax.objective.tracing.faithful import Comparison
-from hde_jax.trees import AnyArray
+from hde_jax.trees import AnyArray, PyTree
+from hde_jax.xla.program import Program
 
 MOST_PYTHON_TURNS = 25_000  # which take a quarter of the time that the default's loop compiles for
 _LARGEST_COPIED_POPULATION = 2**15  # coordinates; every turn from Python copies them
@@ -32,26 +38,6 @@ _NUMBERS_PER_SAMPLE = 8  # of the history
 _RESULT_COPIES = 3  # the groups' results, their concatenation, and its copy on the device
 _RESULT_SCALARS = 6
 _CONTAINERS_LIMIT = Path("/sys/fs/cgroup/memory.max")  # of which psutil does not know
-
-
-@dataclasses.dataclass
-class Opening:
-    """The search asks for the same points first, and is then given these values."""
-
-    calls: list[tuple[np.ndarray, np.ndarray]]  # a point and its values
-    error: BaseException | None = None  # which ended the calls, and waits until they can be saved
-
-    def hand_over(self, points: np.ndarray, into: list[Any]) -> None:
-        """Appends the values of the next points, for as long as it has them."""
-        while len(into) < len(points):
-            # NumPy and XLA round a logarithmic parameter differently.
-            if self.calls and np.allclose(self.calls[0][0], points[len(into)], rtol=1e-5, atol=0):
-                into.append(self.calls.pop(0)[1])
-            elif self.error is not None:
-                error, self.error = self.error, None
-                raise error
-            else:
-                return
 
 
 class Originals(NamedTuple):
@@ -74,7 +60,6 @@ class Job:
     mesh: Mesh | None  # the devices that share the runs
     comparisons: tuple[Comparison, ...] = ()  # of traces with their functions, for the result
     is_final: bool = True  # whether its result is the call's, which a fit's search is not
-    opening: Opening | None = None
     most_python_turns: int = 0  # of a lone, traced run; a longer one repays compiling a loop
 
     @property
@@ -99,6 +84,21 @@ class Job:
         return objective.failures if isinstance(objective, HostObjective) else FailureLog()
 
     @property
+    def record(self) -> Record | None:
+        return self.objective.record if isinstance(self.objective, HostObjective) else None
+
+    def completed(self, result: Result) -> Result:
+        """With what the loops know nothing of: failures, the record and aux."""
+        result = dataclasses.replace(self.failures.noted_on(result), _record=self.record)
+        if not isinstance(self.objective, Objective) or self.objective.fun.aux_shapes is None:
+            return result
+        points = result._point if self.setup.objective_count == 1 else result._population
+        aux = Program("your function", _aux_at)(self.objective.fun, points)
+        return dataclasses.replace(
+            result, _aux=aux if is_traced(result.fun) else jax.device_get(aux)
+        )
+
+    @property
     def is_asynchronous(self) -> bool:
         return isinstance(self.objective, HostObjective) and self.objective.is_asynchronous
 
@@ -110,6 +110,13 @@ class Job:
     def any_mesh(self) -> Mesh | None:
         """The devices in use, whether they share the runs or each run's evaluations."""
         return self.mesh or getattr(self.objective, "mesh", None)
+
+
+def _aux_at(fun: Traced, points: Array) -> PyTree:
+    """One point at a time, so that many runs need no more memory than the search did."""
+    if points.ndim == 1:
+        return fun.with_aux(points, np.zeros(2, np.uint32))[1]
+    return lax.map(functools.partial(_aux_at, fun), points)
 
 
 def memory_limit() -> float:

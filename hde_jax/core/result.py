@@ -13,6 +13,7 @@ from jax import Array, lax
 from hde_jax.algorithms.selection import Fitness, best_index
 from hde_jax.checks import is_traced
 from hde_jax.objective.layout import Layout
+from hde_jax.objective.record import Record
 from hde_jax.trees import AnyArray, PyTree
 
 
@@ -149,6 +150,8 @@ class Result:
             default lists up to 32, and other algorithms only the best point. With `runs=`, it
             holds a list for each run.
         failures: How many calls `on_error="skip"` passed over, in all runs together.
+        aux: With `has_aux=True`, the dict that the objective returned at `x`. Otherwise None.
+        evaluations: With `record=True`, the `Record` of all calls. Otherwise None.
     """
 
     _point: Array
@@ -168,6 +171,21 @@ class Result:
     _minima: tuple[Array, Array] | None = None  # other points [k, D]; their values, inf if spare
     _reached: Array | None = None  # the evaluations to each of `Setup.milestones`
     _failures: AnyArray | None = None  # the whole call's count, for each run; None for none
+    _aux: PyTree = None  # of a traced objective; that of any other is in the record
+    _record: Record | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def aux(self) -> dict[str, Any] | None:
+        return self._aux_at(self._point)
+
+    def _aux_at(self, points: Any) -> dict[str, Any] | None:
+        if self._record is None or not self._record.has_aux:
+            return self._aux
+        return self._record.aux_at(np.asarray(points))
+
+    @property
+    def evaluations(self) -> Record | None:
+        return self._record if self._record is not None and self._record.is_whole else None
 
     @property
     def failures(self) -> int:
@@ -237,6 +255,8 @@ class Result:
         if np.any(np.asarray(self.violation) > 0):
             shown["violation"] = self.violation
         shown["x"] = self._layout.unflatten(np.asarray(self._point))
+        if aux := self.aux:
+            shown["aux"] = ", ".join(f"{name}={_short(value)}" for name, value in aux.items())
         messages, counts = np.unique(np.ravel(self.message), return_counts=True)
         lines = [
             f"  message: {message}"
@@ -248,6 +268,11 @@ class Result:
                 text = str(np.asarray(value) if isinstance(value, Array) else value)
                 lines.append(f"{name:>9}: " + text.replace("\n", "\n" + " " * 11))
         return "\n".join(["Result", *lines])
+
+
+def _short(value: object) -> str:
+    with np.printoptions(precision=6, threshold=6, edgeitems=2):
+        return f"{value:.6g}" if isinstance(value, float) else f"{value!s:.80}"
 
 
 def _own(array: AnyArray) -> AnyArray:

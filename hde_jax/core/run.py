@@ -138,7 +138,8 @@ def record(setup: Setup, run: Run, points: Array, fitness: Fitness, count: Array
     if run.stderr is not None:
         improves &= jnp.isnan(run.stderr)  # a lucky draw does not replace an estimate
     if run.improved_at is not None:
-        run = run._replace(improved_at=jnp.where(improves, nfev, run.improved_at))
+        # It starts beyond any known calls, which are no stall.
+        run = run._replace(improved_at=jnp.maximum(jnp.where(improves, nfev, 0), run.improved_at))
     best_point, best_fitness = choose(
         improves, (rows(points, leader), fitness.at(leader)), (run.best_point, run.best_fitness)
     )

@@ -44,6 +44,7 @@ class Setup:
     limits: Limits | None = None
     stall_evals: Array | None = None
     milestones: Array | None = None  # values, in the user's sign, whose first hits are noted
+    known: Array | None = None  # earlier calls at the start of x0, which `budget` includes
 
     def anonymous(self) -> "Setup":
         """The same search without the user's names, as programs take it."""
@@ -97,10 +98,14 @@ class Setup:
         return max(self.search_width, self.polish_stage.width if self.polishes else 0)
 
     @property
+    def max_evals(self) -> Array:
+        return self.budget if self.known is None else self.budget - self.known
+
+    @property
     def search_budget(self) -> Array:
         if not self.polishes:
             return self.budget
-        return self.budget - array_module(self.budget).minimum(self.budget // 5, _LONGEST_POLISH)
+        return self.budget - array_module(self.budget).minimum(self.max_evals // 5, _LONGEST_POLISH)
 
     @property
     def is_built_in(self) -> bool:

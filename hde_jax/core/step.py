@@ -66,7 +66,7 @@ def start(
         slack=worst[0] if setup.has_equality else None,
         history=empty_history(samples, schemes, space.dtype) if samples else None,
         polish=None,
-        improved_at=None if setup.stall_evals is None else zero,
+        improved_at=None if setup.stall_evals is None else setup.budget - setup.max_evals,
         reached=None if setup.milestones is None else jnp.zeros(setup.milestones.shape, int),
     )
     turn = bare_turn(setup, run, capacity)._replace(evaluated=given, random=random)
@@ -228,12 +228,12 @@ def result_of(setup: Setup, run: Run) -> Result:
     history = run.history
     if history is not None:
         history = without_gaps(history, run.nfev, value)
-        history = history._replace(fun=setup.sign * history.fun)
+        history = history._replace(nfev=_made(setup, history.nfev), fun=setup.sign * history.fun)
     others = setup.algorithm.other_minima(run.search, bare_turn(setup, run, 1))
     result = Result(
         _point=run.best_point,
         fun=setup.sign * value,
-        nfev=run.nfev,
+        nfev=_made(setup, run.nfev),
         nit=jnp.maximum(run.generation - 1, 0),
         status=status,
         success=(value < jnp.inf) & (violation == 0) & on_target,
@@ -252,6 +252,10 @@ def result_of(setup: Setup, run: Run) -> Result:
     return dataclasses.replace(
         result, _population=setup.space.decode(points), population_fun=setup.sign * values
     )
+
+
+def _made(setup: Setup, nfev: Array) -> Array:
+    return nfev if setup.known is None else jnp.maximum(nfev - setup.known, 0)
 
 
 def with_tighter_slack(

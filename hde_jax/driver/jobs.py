@@ -51,7 +51,7 @@ def run_job(job: Job, monitor: Monitor) -> Result:
         compare_at_result(job, monitor, result)
     if call.stop == Status.INTERRUPTED:
         checks.warn("Interrupted: returning the best points so far.")
-    elif call.stop == Status.TIME_LIMIT and not result.nfev.any():
+    elif call.stop == Status.TIME_LIMIT and not result.nfev.any() and job.setup.known is None:
         checks.warn(f"max_time={monitor.max_time} ran out before any point had a value. Raise it.")
     elif call.stop == Status.TIME_LIMIT and (left := np.count_nonzero(result.nfev == 0)):
         checks.warn(
@@ -155,12 +155,12 @@ class _Call:
     def _of_all_runs(self, results: list[Result], stop: Status) -> Result:
         left = self._job.run_count - sum(len(result.fun) for result in results)
         rest = [unstarted(self._job, results[0], left, stop)] if left else []
-        return self._job.failures.noted_on(joined(results + rest))
+        return self._job.completed(joined(results + rest))
 
 
 def snapshot(job: Job, executor: Executor, result: Result) -> Snapshot | Front:
     if job.setup.objective_count > 1:
-        return front_of(result, job.runs)
+        return front_of(job.completed(result), job.runs)
     space = job.setup.space
     population, values, size = executor.state(
         lambda run: (run.search.population, run.search.fitness.value, run.search.size)
@@ -190,7 +190,7 @@ def _progress_bar(job: Job, monitor: Monitor) -> Iterator[Callable[[list[Result]
     if not monitor.progress:
         yield lambda results: None
         return
-    budget, sign = int(job.setup.budget), job.setup.sign
+    budget, sign = int(job.setup.max_evals), job.setup.sign
     with progress_bar(budget * job.run_count) as bar:
 
         def show(results: list[Result]) -> None:

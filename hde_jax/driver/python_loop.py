@@ -46,7 +46,7 @@ class PythonLoop(Executor):
         if isinstance(job.objective, Objective):
             self._calls = _TracedCalls(job.objective, stepper)
         else:
-            self._calls = _PythonCalls(job, stepper)
+            self._calls = _PythonCalls(job.objective, stepper, indices)
         started = stepper.starting(job.seed, job.x0, indices)
         sources = list(range(len(stepper.widths))) if is_timed else stepper.likely_sources()
         wait_for([*stepper.prepare(sources), *self._calls.prepare(sources)])
@@ -135,10 +135,8 @@ def _evaluate(
 class _PythonCalls:
     """An objective or constraints in Python, whose values are kept one by one as they come."""
 
-    def __init__(self, job: Job, stepper: Stepper) -> None:
-        assert isinstance(job.objective, HostObjective)
-        self._objective, self._opening = job.objective, job.opening
-        self._stepper = stepper
+    def __init__(self, objective: HostObjective, stepper: Stepper, indices: np.ndarray) -> None:
+        self._objective, self._stepper, self._indices = objective, stepper, indices
 
     def prepare(self, sources: list[int]) -> list[Executable[Any]]:
         return []
@@ -148,8 +146,7 @@ class _PythonCalls:
     ) -> Position | None:
         """A single one, or None if the time runs out first."""
         counts, points, keys = _wanted(position)
-        if self._opening is not None:
-            self._opening.hand_over(points, known.values)
+        known.runs = self._indices.repeat(counts)
         self._objective.evaluate(
             points, keys if self._objective.needs_keys else None, known, should_stop
         )

@@ -1,9 +1,9 @@
-"""SciPy's constraint objects: their values, their limits and the total violation."""
+"""SciPy's constraints and limits on aux: their values, their limits and the total violation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hde_jax.algorithms.turn import Limits
+from hde_jax.objective.auxiliary import AuxName
 from hde_jax.objective.bounds import HasLimits
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import ArrayT, Layout, array_module, real_array
@@ -23,7 +24,8 @@ from hde_jax.objective.tracing.user_function import UserFunction
 from hde_jax.trees import AnyArray, PyTree
 from hde_jax.xla.linalg import exact_product
 
-Constraints: TypeAlias = HasLimits | Sequence[HasLimits] | None
+AuxLimits: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+Constraints: TypeAlias = HasLimits | AuxLimits | Sequence[HasLimits | AuxLimits] | None
 # Evaluates a constraint in Python at points [n, D]. It returns None if all of them failed.
 Sampler: TypeAlias = Callable[["Constraint", Layout, np.ndarray], np.ndarray | None]
 _SIZING_POINTS = 200
@@ -37,7 +39,7 @@ _ROUNDING_STEPS = 4
 class Constraint(NamedTuple):
     """`lower <= c(x) <= upper`, where c is `fun(x)`, `matrix @ x`, or x if both are None.
 
-    `fun` is either `Traced`, or the user's function as `freeze` returns it.
+    `fun` is `Traced`, the user's function as `freeze` returns it, or an `AuxName`.
     """
 
     fun: PyTree
@@ -45,11 +47,18 @@ class Constraint(NamedTuple):
     lower: AnyArray
     upper: AnyArray
 
+    @property
+    def is_on_aux(self) -> bool:
+        return isinstance(self.fun, AuxName)
+
     def violation(self, values: ArrayT, xp: ModuleType) -> ArrayT:
         """Returns sum(max(lower - c, c - upper, 0)) over the last axis. A NaN counts as inf."""
         if self.lower.size not in (1, values.shape[-1]):
+            subject = (
+                f"The aux {self.fun.name!r} has" if self.is_on_aux else "A constraint returned"
+            )
             raise ValueError(
-                f"A constraint returned {values.shape[-1]} values but has {self.lower.size} "
+                f"{subject} {values.shape[-1]} values but has {self.lower.size} "
                 "limits. Give lb and ub one entry per value."
             )
         lower, upper = (xp.broadcast_to(limit, values.shape) for limit in (self.lower, self.upper))
@@ -65,14 +74,19 @@ class Constraint(NamedTuple):
             return points @ np.asarray(self.matrix).T
         return exact_product(points, self.matrix.T)
 
-    def values_at(self, layout: Layout, point: Array) -> Array:
+    def values_at(self, layout: Layout, point: Array, aux: PyTree = None) -> Array:
         """c(x) at one traced point."""
         if self.fun is None:
             return self.linear_values(point)
+        if self.is_on_aux:
+            return self.values_in(aux, jnp).astype(point.dtype)
         if isinstance(self.fun, Traced):
             return self.fun(point)
         returned = call_traced("constraint", thaw(self.fun), layout.unflatten(point))
         return real_values("constraint", returned, jnp, size=None).astype(point.dtype)
+
+    def values_in(self, aux: Mapping[str, Any], xp: ModuleType) -> Any:
+        return real_values(f"objective's aux {self.fun.name!r}", self.fun.read(aux), xp, size=None)
 
 
 class MadeConstraints(NamedTuple):
@@ -122,7 +136,7 @@ def joined_limits(
     """
 
     def size(constraint: Constraint) -> int:
-        if constraint.lower.size > 1:
+        if constraint.lower.size > 1 or constraint.is_on_aux:
             return int(constraint.lower.size)
         if constraint.fun is None:
             return space.dim if constraint.matrix is None else len(constraint.matrix)
@@ -163,10 +177,16 @@ def make_constraints(
     tolerance: ArrayLike | None,
     in_python: bool,
     sample: Sampler,
+    aux_shapes: Mapping[str, Any] | None = None,
 ) -> MadeConstraints:
-    """Checks and traces SciPy's constraints. A `tolerance` of None selects the default."""
+    """Checks and traces the constraints. Those on aux come last.
+
+    A `tolerance` of None selects the default. `aux_shapes` is None if the objective has no aux, and
+    empty if only its calls will show them.
+    """
     constraints = () if constraints is None else constraints
-    listed = constraints if isinstance(constraints, Sequence) else [constraints]
+    entries = constraints if isinstance(constraints, Sequence) else [constraints]
+    listed: list[Any] = [entry for entry in entries if not _limits_aux(entry)]
     in_python |= any(isinstance(getattr(entry, "fun", None), External) for entry in listed)
     if in_python and listed and array_module(space) is not np:
         raise TypeError(
@@ -196,7 +216,35 @@ def make_constraints(
         given.append(widened._replace(fun=frozen))
         ready.append(widened)
         equalities.append(lower == upper)
+    for limits in filter(_limits_aux, entries):
+        for name, pair in limits.items():
+            exact = _on_aux(name, pair, aux_shapes)
+            given.append(_widen_equalities(exact, space, tolerance, sample))
+            ready.append(given[-1])
+            equalities.append(exact.lower == exact.upper)
     return MadeConstraints(tuple(given), tuple(ready), tuple(equalities), comparisons)
+
+
+def _limits_aux(entry: object) -> TypeGuard[Mapping[str, Any]]:
+    """SciPy's `minimize` takes dicts too, which are refused later."""
+    return isinstance(entry, Mapping) and not callable(entry.get("fun"))
+
+
+def _on_aux(name: str, pair: Any, shapes: Mapping[str, Any] | None) -> Constraint:
+    label = f"constraints[{name!r}]"
+    if shapes is None:
+        raise ValueError(
+            f"{label} limits an aux value of the objective. Pass has_aux=True to minimize, "
+            "maximize or pareto, or use scipy.optimize.NonlinearConstraint."
+        )
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"{label}={pair!r} is not valid. Pass (low, high), as in (-np.inf, 250).")
+    sides = (s * np.inf if limit is None else limit for s, limit in zip((-1, 1), pair, strict=True))
+    lower, upper = _read_limits(label, SimpleNamespace(lb=next(sides), ub=next(sides)))
+    if shapes and lower.size == 1:
+        size = sum(leaf.size for leaf in jax.tree.leaves(AuxName(name).read(shapes)))
+        lower, upper = lower.repeat(size), upper.repeat(size)
+    return Constraint(AuxName(name), None, lower, upper)
 
 
 def _widen_equalities(
@@ -222,6 +270,8 @@ def _widen_equalities(
 def _sample_values(
     constraint: Constraint, layout: Layout, sample: Sampler, points: Any
 ) -> AnyArray:
+    if constraint.is_on_aux:  # a sample would cost simulations
+        return np.full((len(points), constraint.lower.size), np.nan)
     if isinstance(constraint.fun, Traced):
         return jax.lax.stop_gradient(one_by_one(constraint.fun, points))
     if array_module(points, constraint.matrix) is np:

@@ -102,14 +102,14 @@ class Options(_Objects[tuple[Any, ...]]):
                 table[(None,) * (given.ndim + 1 - table.ndim)],
             )
             return jnp.equal(*pair).all(own_axes).astype(float)
-        indices: Any = self._index(given)
+        indices: Any = self.index(given)
         if indices is None and not isinstance(given, str) and np.iterable(given):
-            indices = [self._index(item) for item in given]
+            indices = [self.index(item) for item in given]
         if None in np.ravel(indices) or np.size(indices) == 0:
             raise ValueError(f"{name} is {given!r}. Pass one of the options {self.objects!r}.")
         return np.eye(len(self.objects))[indices]
 
-    def _index(self, given: object) -> int | None:
+    def index(self, given: object) -> int | None:
         for matches in (lambda option: option is given, lambda option: _equal(option, given)):
             for index, option in enumerate(self.objects):
                 if matches(option):
@@ -201,24 +201,6 @@ def _key_orders(
         yield steps, tuple(node)
     for step, child in _children(node, opens_dataclasses).items():
         yield from _key_orders(child, opens_dataclasses, (*steps, step))
-
-
-def _leaves_in_order(node: Any, orders: dict[Keys, Keys], steps: Keys = ()) -> list[Any]:
-    if type(node) is not dict:
-        return jax.tree.leaves(node)
-    keys = orders.get(steps, node)
-    return [leaf for key in keys for leaf in _leaves_in_order(node[key], orders, (*steps, key))]
-
-
-def _column_name(path: Sequence[Any]) -> str:
-    """Such as `beam.width` or `x[2]`."""
-    parts = [
-        f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr((key,), simple=True)}"
-        for key in path
-        if key != jax.tree_util.GetAttrKey("fields")
-    ]
-    name = "".join(parts)
-    return name[1:] if name.startswith(".") else f"x{name}"
 
 
 def real_array(name: str, value: object) -> Any:
@@ -381,23 +363,6 @@ class Layout:
                 node = _children(node, opens_dataclasses=True)[step]
             node.update({key: node.pop(key) for key in keys})
         return tree
-
-    def columns(self, points: np.ndarray) -> Iterator[tuple[str, Sequence[object]]]:
-        """Yields a name and a column of a table for each parameter of decoded points [n, D]."""
-        numbered = self.structure.unflatten(range(len(self.paths)))
-        entries = jax.tree.leaves_with_path(numbered)
-        leaves = list(zip(entries, self.spans(), self.shapes, self.kinds, strict=True))
-        order = _leaves_in_order(numbered, dict(self.key_orders))
-        for path, span, shape, kind in map(leaves.__getitem__, order):
-            if isinstance(kind, Constant):
-                continue
-            name = _column_name(path[0])
-            values: Any = points[:, span] if kind is None else kind.value(points[:, span])
-            if isinstance(kind, Options):
-                yield name, list(values)
-                continue
-            for index, column in zip(np.ndindex(shape), values.T, strict=True):
-                yield name + (str(list(index)) if index else ""), column
 
     def _leaves(self, name: str, tree: PyTree) -> list[object]:
         try:

@@ -39,6 +39,10 @@ class Objective:
         evaluation = _evaluate_point(self._without_batching(), point, key)
         return evaluation.values, evaluation.violations
 
+    def constraint_at(self, constraint: Constraint, point: Array, key: Array) -> Array:
+        aux = self.fun.with_aux(point, key)[1] if constraint.is_on_aux else None
+        return constraint.values_at(self.layout, point, aux)
+
     def anonymous(self) -> "Objective":
         return dataclasses.replace(self, layout=self.layout.anonymous)
 
@@ -59,7 +63,7 @@ class Objective:
         """Applies `Traced.with_rules_compared` to the objective and each constraint."""
         point, key = point_and_key(self.layout.dim, dtype)
         constraints = tuple(
-            c if c.fun is None else c._replace(fun=c.fun.with_rules_compared(point))
+            c._replace(fun=c.fun.with_rules_compared(point)) if isinstance(c.fun, Traced) else c
             for c in self.constraints
         )
         fun = self.fun.with_rules_compared(point, key)
@@ -115,10 +119,10 @@ def _evaluate_vectorised(objective: Objective, point: Array, key: Array) -> Eval
 
 @jax.jit  # so that a program holds the function once, however many places call it
 def _evaluate_point(objective: Objective, point: Array, key: Array) -> Evaluation:
-    value = objective.fun(point, key)
+    value, aux = objective.fun.with_aux(point, key)
     if not objective.constraints:
         return Evaluation(values=value)
-    each = [constraint.values_at(objective.layout, point) for constraint in objective.constraints]
+    each = [c.values_at(objective.layout, point, aux) for c in objective.constraints]
     violation, values = summarise(objective.constraints, each, jnp)
     return Evaluation(values=value, violations=violation, constraint_values=values)
 
@@ -130,7 +134,7 @@ def _differentiate_point(objective: Objective, point: Array, key: Array) -> Eval
     if not objective.constraints:
         return Evaluation(values=value, gradients=gradient)
     pairs = [
-        with_jacobian(partial(constraint.values_at, objective.layout), point)
+        with_jacobian(partial(objective.constraint_at, constraint, key=key), point)
         for constraint in objective.constraints
     ]
     violation, values = summarise(objective.constraints, [values for _, values in pairs], jnp)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hde_jax.fingerprint import digest
+from hde_jax.objective import tables
 from hde_jax.objective.bounds import Bounds, FlatBounds, read_bounds
 from hde_jax.objective.layout import ArrayT, Layout, array_module, is_numbers, real_array
 from hde_jax.trees import AnyArray, PyTree
@@ -333,7 +334,9 @@ def starting_points(space: Space, given: FlatBounds, x0: PyTree) -> AnyArray | N
     """Checks x0 against the bounds, and returns it in search coordinates [n, D]."""
     if x0 is None:
         return None
-    points, lower, upper = space.layout.flatten_points("x0", x0), given.lower, given.upper
+    lower, upper = given.lower, given.upper
+    rows = tables.starting_rows(space.layout, x0, space.integer)
+    points = space.layout.flatten_points("x0", x0) if rows is None else rows
     xp = array_module(points, space)
     if xp is np:
         # A float32 copy of a bound, as in an earlier result, counts as that bound.

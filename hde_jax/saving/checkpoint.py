@@ -24,6 +24,7 @@ from hde_jax.objective.constraints import EQUALITY_TOLERANCE
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import Evaluations
 from hde_jax.saving import migration
+from hde_jax.saving.calls_file import CallsFile
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.saving.identity import another_problem, describe_algorithm, problem_hash, rounded_hash
 from hde_jax.saving.probes import RunProbes
@@ -62,6 +63,7 @@ class Checkpoint:
             self.job = job = _with_saved_width(job, self._contents[0])
         self._hash, self._settings = problem_hash(job, job.source.first_hash), _settings(job)
         self._probes = RunProbes()
+        self._calls = None if job.record is None else CallsFile(self._path, job.record)
 
     def save(self, saved: Saved) -> None:
         runs, pending, asynchronous = saved
@@ -73,6 +75,7 @@ class Checkpoint:
                 "settings": self._settings,
                 "hashes": hashes,
                 "limits": _limits(self.job.setup),
+                "calls": self._calls and self._calls.save(),
             }
             arrays = {**by_name(runs), **_pending_arrays(pending), **self._probes.named()}
             arrays |= {_ASYNCHRONOUS + name: array for name, array in (asynchronous or {}).items()}
@@ -101,6 +104,8 @@ class Checkpoint:
         probes = self._probes if version > 3 else migration.probes_of(header, job, runs)
         if not probes.still_hold(job, is_unchanged):
             raise self._mismatch("its objective, args or constraints give other values")
+        if self._calls is not None:
+            self._calls.load(header["calls"])
         pending = saved.pending
         unfinished = self._probes
         if asynchronous:
@@ -235,6 +240,7 @@ def _settings(job: Job) -> dict[str, object]:
         "direction": "minimize" if setup.sign > 0 else "maximize",
         "history": setup.history_samples,
         "polish": setup.polish,
+        "record": None if job.record is None else job.record.is_whole,
         "evaluation": "compiled" if isinstance(job.objective, Objective) else "external",
     }
 

@@ -180,7 +180,13 @@ def _evaluate_in_python(
     objective: HostObjective, points: np.ndarray, keys: np.ndarray
 ) -> np.ndarray:
     # A copy, so that the search's cache, record and count of failures stay its own.
-    objective = dataclasses.replace(objective, record=BatchRecord(), failures=FailureLog())
+    objective = dataclasses.replace(
+        objective,
+        record=None,
+        postponed=[],
+        batches=BatchRecord(),
+        failures=FailureLog(),
+    )
     known = Evaluations([])
     objective.evaluate(points, keys, known)
     return _table(known.values, known.violations, known.constraint_values)
@@ -249,7 +255,7 @@ class RunProbes(NamedTuple):
             if len(best.points):
                 best = measured(job, best.points, rounding).finite()
             return RunProbes(spread, best)
-        record = job.objective.record
+        record = job.objective.batches
         if record.latest is None:  # nothing has been evaluated since the file was read
             return self._replace(
                 best=self.best or best, pending=self.pending if has_pending else None

@@ -244,7 +244,7 @@ class Cell:
         if isinstance(job.objective, HostObjective):
             if runs_that_fit(job.setup, self.runs) < self.runs:  # the first batch lacks some
                 return np.full(self.runs, np.nan)
-            return job.objective.record.first_values(self.runs)
+            return job.objective.batches.first_values(self.runs)
         one: Any = np.ones_like(job.setup.budget)
         setup = dataclasses.replace(job.setup, budget=one)
         result = run_job(dataclasses.replace(job, setup=setup, is_final=False), Monitor())

@@ -40,7 +40,7 @@ def value_of(job, point=POINT):
     with precision(point.dtype):
         if isinstance(job.objective, Objective):
             return float(job.objective.at(point, np.zeros(2, np.uint32))[0])
-        job.objective.add_values(point[None], None, values := [])
+        job.objective.call(point[None], None, values := [])
     return values[0]
 
 

@@ -10,7 +10,7 @@ import math
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -23,6 +23,7 @@ from hde_jax.core.run import Run
 from hde_jax.driver.asynchronous.lead import Call
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
 from hde_jax.driver.supervisor import Executor
+from hde_jax.objective import record
 from hde_jax.objective.external import External
 from hde_jax.objective.python.host_objective import Evaluations, HostObjective
 from hde_jax.objective.python.workers import is_in_process
@@ -38,6 +39,7 @@ class Returned(NamedTuple, Generic[Label]):
     labels: list[Label]  # several if the cache has spared repeating a running call
     point: np.ndarray
     outcome: Evaluations | BaseException
+    made: Sequence[record.Call] = ()  # to be recorded when it is taken in
 
 
 class RunningCalls(Generic[Label]):
@@ -54,18 +56,21 @@ class RunningCalls(Generic[Label]):
         """Repeats of a running point count too, or a cache could let them use up the budget."""
         return sum(len(labels) for _, labels in self._running.values()) < self._capacity
 
+    def is_known(self, point: np.ndarray) -> bool:
+        return self._objective.known is not None and self._objective.known.holds(point)
+
     def start(self, label: Label, point: np.ndarray) -> None:
         key = (point + 0.0).tobytes() if self._external.cache else object()
         if key in self._running:
             self._running[key][1].append(label)
             return
-        known, labels = Evaluations([]), [label]
+        known, labels = Evaluations([], points=point[None]), [label]
         if self._objective.constraints and self._objective.constraint_workers < self._capacity:
             self._objective.add_constraints(point[None], known)  # on the caller's thread
         call = versions.with_these_settings(self._call)
         thread = threading.Thread(target=call, args=(key, labels, point, known), daemon=True)
         self._running[key] = thread, labels
-        if is_in_process(self._external):
+        if is_in_process(self._external) or self.is_known(point):
             thread.run()
         else:
             thread.start()
@@ -91,13 +96,14 @@ class RunningCalls(Generic[Label]):
     ) -> None:
         objective = self._objective
         outcome: Evaluations | BaseException = known
+        made: list[record.Call] = []
         try:
             if objective.constraints and known.violations is None:
                 objective.add_constraints(point[None], known)
-            objective.add_values(point[None], None, known.values)
+            objective.add_values(known, 1, made.append)
         except BaseException as error:  # raised again on the caller's thread
             outcome = error
-        self._returned.put((key, Returned(labels, point, outcome)))
+        self._returned.put((key, Returned(labels, point, outcome, made)))
 
 
 class AsynchronousExecutor(Executor):
@@ -121,7 +127,8 @@ class AsynchronousExecutor(Executor):
         while not search.has_ended:
             while self._calls.has_free_worker and (call := search.propose()):
                 self._calls.start(call, call.point)
-                if time.perf_counter() > until:  # a slow constraint has run on this thread
+                # A slow constraint may have run on this thread. A known call has ended already.
+                if time.perf_counter() > until or self._calls.is_known(call.point):
                     break
             if returned := self._calls.next_returned(until - time.perf_counter()):
                 self._take(returned)
@@ -169,12 +176,14 @@ class AsynchronousExecutor(Executor):
             self._take(Returned([call], call.point, known))
 
     def _take(self, returned: Returned[Call]) -> None:
-        calls, point, known = returned
+        calls, point, known, made = returned
         if isinstance(known, BaseException):
             self.take_finished()
             raise known
         known.points = point[None]
-        self._objective.record.add(known)
+        self._objective.batches.add(known)
+        for each in made:
+            self._objective.keep(each)
         table = np.empty((1, self._search.columns))
         known.write(table, (slice(None),))
         for call in calls:

@@ -80,7 +80,7 @@ def with_call(setup: Setup, run: Run, finished: Finished) -> Run:
         run = run._replace(
             best_point=point,
             best_fitness=_fitness(setup, rank, slack=0),
-            improved_at=None if run.improved_at is None else nfev,
+            improved_at=None if run.improved_at is None else np.maximum(nfev, run.improved_at),
         )
     return _selected(setup, run, call, rank) if 0 <= call.member < run.search.size else run
 

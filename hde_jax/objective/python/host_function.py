@@ -12,6 +12,7 @@ import numpy as np
 
 from hde_jax import checks
 from hde_jax.fingerprint import holds_float32_or_keys
+from hde_jax.objective.auxiliary import Output, is_lone_failure, snapshot, split, unstacked
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import Layout
 from hde_jax.objective.python import workers
@@ -24,6 +25,10 @@ ShouldStop = Callable[[], bool]  # asked between calls, once their values can be
 
 _REPEATS = 4  # of a call that differs in a worker, as two draws of a noise may be equal
 _PLAIN_NUMBERS = frozenset({float, np.float64, np.float32})
+_SKIPPING_HINT = (
+    "hde-jax: a constraint raised this. To rank such points last and go on, pass "
+    "NonlinearConstraint(hde_jax.External(fn, on_error='skip'), lb, ub)."
+)
 
 
 def never() -> bool:
@@ -34,7 +39,7 @@ class HostFunction:
     """Calls an objective, which gives a float per point, or a constraint, which gives a vector.
 
     Several objectives give a vector too. A point that has failed has a lone NaN, unless their
-    `objective_count` is known.
+    `objective_count` is known. With `has_aux`, each point has an `Output`.
     """
 
     def __init__(
@@ -46,9 +51,10 @@ class HostFunction:
         batch_size: int | None,
         failures: FailureLog | None = None,
         objective_count: int | None = 1,
+        has_aux: bool = False,
     ) -> None:
         self._role, self.external, self._batch_size = role, external, batch_size
-        self._objective_count = objective_count
+        self._objective_count, self._has_aux = objective_count, has_aux
         self._is_several = is_several = objective_count != 1
         # Always a copy, because users' functions may write to x or keep it.
         self._user_input: Callable[[np.ndarray], PyTree] = (
@@ -62,9 +68,9 @@ class HostFunction:
         self.workers = external.parallel if has_workers else 0
         self._runner = workers.runner_for(external, self._task, layout, batch_size, self.occupancy)
         self._parallel = external.parallel if external.batched else 1
-        self._cache: dict[bytes, float | np.ndarray] = {}
+        self._cache: dict[bytes, Any] = {}
         self._failures = failures or FailureLog()
-        is_simple = not (external.cache or external.on_error == "skip" or is_several)
+        is_simple = not (external.cache or external.on_error == "skip" or is_several or has_aux)
         is_plain = is_simple and role == "objective" and workers.is_in_process(external)
         self._is_plain_by_point = is_plain and not external.batched
         self._is_plain_batch = is_plain and external.batched and batch_size is None
@@ -143,9 +149,7 @@ class HostFunction:
         finally:
             pass_on()
 
-    def _call_all(
-        self, points: np.ndarray, into: list[float | np.ndarray], should_stop: ShouldStop
-    ) -> None:
+    def _call_all(self, points: np.ndarray, into: list[Any], should_stop: ShouldStop) -> None:
         if not len(points):
             return
         pieces = self._split(points)
@@ -156,9 +160,10 @@ class HostFunction:
                     self._handle_failure(outcome, piece, into)
                 else:
                     rows = self._rows(outcome, len(piece) if piece.ndim == 2 else 1)
+                    outputs = self._with_aux(rows, outcome) if self._has_aux else rows
                     if not self._is_checked:
                         self._check_workers(piece, rows)
-                    into.extend(rows)
+                    into.extend(outputs)
                 if index + 1 < len(pieces) and should_stop():
                     return
 
@@ -205,7 +210,14 @@ class HostFunction:
         count = max(self._parallel, math.ceil(len(points) / (self._batch_size or len(points))))
         return [points] if count == 1 else np.array_split(points, min(count, len(points)))
 
+    def _with_aux(self, rows: list[Any], returned: Any) -> list[Output]:
+        aux = snapshot(split(returned)[1])
+        return list(
+            map(Output, rows, unstacked(aux, len(rows)) if self.external.batched else [aux])
+        )
+
     def _rows(self, returned: Any, count: int) -> list[float] | list[np.ndarray]:
+        returned = split(returned)[0] if self._has_aux else returned
         if self._is_several:
             return self._rows_of_several(returned, count)
         is_objective = self._role == "objective"
@@ -232,22 +244,23 @@ class HostFunction:
         elif hasattr(returned, "to_numpy"):
             returned = returned.to_numpy()
         return [
-            self._filled(math.nan if _is_lone_failure(row) else several_values(row, np))
+            self._filled(math.nan if is_lone_failure(row) else several_values(row, np))
             for row in returned
         ]
 
-    def _handle_failure(
-        self, failure: Failure, piece: np.ndarray, into: list[float | np.ndarray]
-    ) -> None:
+    def _handle_failure(self, failure: Failure, piece: np.ndarray, into: list[Any]) -> None:
         if self.external.on_error == "raise":
             assert failure.error is not None
+            if self._role == "constraint":
+                failure.error.add_note(_SKIPPING_HINT)
             raise failure.error
         if piece.ndim == 2 and len(piece) > 1:  # one bad point must not take its batch with it
             for point in piece:
                 self._call_all(point[None], into, never)
             return
         self._failures.add(self._role, self._user_input(piece.reshape(-1)), failure.description)
-        into.append(self._filled(math.nan))
+        values = self._filled(math.nan)
+        into.append(Output(values, {}) if self._has_aux else values)
 
     def _filled(self, values: Any) -> Any:
         count = self._objective_count
@@ -262,8 +275,3 @@ def full_row(values: float | np.ndarray, count: int) -> np.ndarray:
             "another. It must return the same number everywhere."
         )
     return np.full(count, values, float)
-
-
-def _is_lone_failure(returned: Any) -> bool:
-    is_lone = isinstance(returned, float) or getattr(returned, "ndim", None) == 0
-    return is_lone and not np.isfinite(returned)

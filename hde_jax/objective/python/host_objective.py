@@ -7,14 +7,19 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from hde_jax.objective.auxiliary import Output, snapshot
 from hde_jax.objective.constraints import Constraint, summarise
 from hde_jax.objective.external import External
+from hde_jax.objective.known import Known
 from hde_jax.objective.layout import Layout
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_function import HostFunction, ShouldStop, never
 from hde_jax.objective.python.outcomes import FailureLog
+from hde_jax.objective.record import Call, Record
+from hde_jax.objective.tracing.computation import Traced
 from hde_jax.objective.tracing.functions import thaw
 
 _EARLIEST = 3  # batches, as each may hold a single point
@@ -30,6 +35,7 @@ class Evaluations:
     constraint_values: np.ndarray | None = None
     points: np.ndarray | None = None  # [n, D], decoded
     keys: np.ndarray | None = None  # [n, 2]
+    runs: np.ndarray | None = None  # [n]: whose each point is, if there are several
 
     def rows(self, chosen: slice) -> "Evaluations":
         arrays = self.violations, self.constraint_values, self.points, self.keys
@@ -91,22 +97,44 @@ class HostConstraints:
             external = fun if isinstance(fun, External) else External(fun)
             return HostFunction("constraint", external, (), layout, batch_size, failures)
 
-        self._constraints = constraints
-        self._functions = [None if c.fun is None else in_python(thaw(c.fun)) for c in constraints]
+        self._constraints = [each for each in constraints if not each.is_on_aux]
+        self._on_aux = [each for each in constraints if each.is_on_aux]
+        self._functions = [
+            None if c.fun is None else in_python(thaw(c.fun)) for c in self._constraints
+        ]
 
     @property
     def functions(self) -> list[HostFunction]:
         return [function for function in self._functions if function is not None]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The violations [n] and values [n, m] at decoded points [n, D]."""
+        """The violations [n] and values [n, m] at decoded points [n, D], without the aux."""
+        room_for_aux = np.zeros((len(points), sum(each.lower.size for each in self._on_aux)))
+        if not self._constraints:
+            return np.zeros(len(points)), room_for_aux
         pairs = zip(self._constraints, self.evaluate_each(points), strict=True)
         found = [
             np.full((len(points), constraint.lower.size), np.nan) if values is None else values
             for constraint, values in pairs
         ]
         with np.errstate(invalid="ignore", over="ignore"):
-            return summarise(self._constraints, found, np)
+            violations, values = summarise(self._constraints, found, np)
+        return violations, np.hstack([values, room_for_aux])
+
+    def on_aux(self, output: Output) -> tuple[float, np.ndarray]:
+        """The violation of the limits on aux, and a value for each limit."""
+        violation, found = 0.0, [np.zeros(0)]
+        for constraint in self._on_aux:
+            values = np.full(constraint.lower.size, np.nan)
+            if not output.has_failed and (np.isfinite(output.values).all() or output.aux):
+                values = constraint.values_in(output.aux, np).astype(float)
+            with np.errstate(invalid="ignore", over="ignore"):
+                violation += float(constraint.violation(values, np))
+                if len(values) != constraint.lower.size:  # their number was not known in time
+                    excess = np.fmax(constraint.lower - values, values - constraint.upper)
+                    values = values[[excess.argmax()]] if len(values) else np.full(1, np.nan)
+            found.append(values)
+        return violation, np.concatenate(found)
 
     def evaluate_each(self, points: np.ndarray) -> list[np.ndarray | None]:
         """Each constraint's values [n, size], or None if it failed at every point."""
@@ -158,7 +186,7 @@ def _values(function: HostFunction, points: np.ndarray) -> np.ndarray | None:
 class HostObjective:
     """An objective and constraints that are evaluated from Python.
 
-    `fun` is an `Objective` when it is traceable and only a constraint needs Python.
+    `fun` is an `Objective` when it is traceable, and Python is needed for something else.
     """
 
     fun: External | Objective
@@ -167,16 +195,20 @@ class HostObjective:
     layout: Layout
     batch_size: int | None
     objective_count: int | None = 1  # None for several, until a call has shown how many
-    record: BatchRecord = dataclasses.field(default_factory=BatchRecord)  # shared by its copies
-    failures: FailureLog = dataclasses.field(default_factory=FailureLog)  # shared by its copies
+    has_aux: bool = False
+    record: Record | None = None  # this and all that follows is shared by its copies
+    known: Known | None = None
+    postponed: list[BaseException] = dataclasses.field(default_factory=list)  # until a new call
+    batches: BatchRecord = dataclasses.field(default_factory=BatchRecord)
+    failures: FailureLog = dataclasses.field(default_factory=FailureLog)
 
     def __post_init__(self) -> None:
         shared = self.layout, self.batch_size, self.failures
         self._constraints = HostConstraints(self.constraints, *shared)
         self._objective = None
         if isinstance(self.fun, External):
-            count = self.objective_count
-            self._objective = HostFunction("objective", self.fun, self.args, *shared, count)
+            returns = self.objective_count, self.has_aux
+            self._objective = HostFunction("objective", self.fun, self.args, *shared, *returns)
         externals = [function.external for function in self.functions]
         self._has_parts = bool(self._constraints.functions) and not any(
             e.batched for e in externals
@@ -191,6 +223,10 @@ class HostObjective:
     @property
     def is_asynchronous(self) -> bool:
         return isinstance(self.fun, External) and self.fun.asynchronous
+
+    @property
+    def limited_names(self) -> list[str]:
+        return [each.fun.name for each in self.constraints if each.is_on_aux]
 
     @property
     def constraint_workers(self) -> float:
@@ -219,32 +255,98 @@ class HostObjective:
         """Completes `known`, unless it should stop after one of the calls."""
         known.points, known.keys = points, keys
         while True:
-            done = len(known.values)
-            end = min(len(points), done + self._points_at_a_time)
+            end = min(len(points), len(known.values) + self._points_at_a_time)
             if self.constraints:
                 self.add_constraints(points[:end], known)
-            self.record.add(known)
-            own_keys = None if keys is None else keys[done:end]
-            self.add_values(points[done:end], own_keys, known.values, should_stop)
+            self.batches.add(known)
+            self.add_values(known, end, self.keep, should_stop)
             if end == len(points) or len(known.values) < end or should_stop():
                 return
 
     def add_values(
         self,
-        points: np.ndarray,
-        keys: np.ndarray | None,
-        values: list[Any],
+        known: Evaluations,
+        end: int,
+        keep: Callable[[Call], None],
         should_stop: ShouldStop = never,
     ) -> None:
+        """For the points up to `end`, which have their constraints. It hands `keep` the calls."""
+        assert known.points is not None
+        first = len(known.values)
+        points, keys = (
+            known.points[first:end],
+            None if known.keys is None else known.keys[first:end],
+        )
+        if not self.has_aux and self.record is None and self.known is None:
+            self.call(points, keys, known.values, should_stop)
+            return
+        recalled = self.known.recall(points) if self.known else {}
+        new = [row for row in range(len(points)) if row not in recalled]
+        made: list[Any] = []
+        used = 0
+
+        def take_in() -> None:
+            nonlocal used
+            while (row := len(known.values) - first) in recalled or used < len(made):
+                output, is_new = recalled.get(row) or (as_output(made[used]), True)
+                used += row not in recalled
+                call = self._judged(known, first + row, output)
+                known.values.append(output.values)
+                if is_new:
+                    keep(call)
+
+        def between_calls() -> bool:
+            take_in()
+            return should_stop()
+
+        take_in()
+        if new and self.postponed:
+            raise self.postponed.pop()
+        try:
+            self.call(points[new], None if keys is None else keys[new], made, between_calls)
+        finally:
+            take_in()
+
+    def keep(self, call: Call) -> None:
+        if self.record is not None:
+            self.record.add(call)
+
+    def call(
+        self,
+        points: np.ndarray,
+        keys: np.ndarray | None,
+        into: list[Any],
+        should_stop: ShouldStop = never,
+    ) -> None:
+        """Appends what the objective gives, as `HostFunction.call` does."""
         if self._objective is not None:
-            self._objective.call(points, values, should_stop)
+            self._objective.call(points, into, should_stop)
             return
         assert isinstance(self.fun, Objective)
         assert keys is not None
         for point, key in zip(points, keys, strict=True):
-            values.append(self.fun.at(point.copy(), key.copy())[0].tolist())
+            value, aux = _with_aux(self.fun.fun, point.copy(), key.copy())
+            into.append(Output(value.tolist(), snapshot(aux)) if self.has_aux else value.tolist())
             if should_stop():
                 return
+
+    def violations(self, points: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
+        """Of earlier calls, under today's constraints."""
+        on_aux = [self._constraints.on_aux(output)[0] for output in outputs]
+        return self._constraints.evaluate(points)[0] + on_aux
+
+    def _judged(self, known: Evaluations, row: int, output: Output) -> Call:
+        """Adds the limits on aux to the row's other constraints."""
+        assert known.points is not None
+        violation = 0.0
+        if known.violations is not None and known.constraint_values is not None:
+            on_aux, values = self._constraints.on_aux(output)
+            known.violations[row] = violation = float(known.violations[row]) + on_aux
+            known.constraint_values[row, known.constraint_values.shape[1] - len(values) :] = values
+        run = 0 if known.runs is None else int(known.runs[row])
+        return Call(
+            known.points[row].copy(), output, math.inf if output.has_failed else violation, run
+        )
 
     def add_constraints(self, points: np.ndarray, known: Evaluations) -> None:
         """For the points that lack them. Their time decides how many are taken at once."""
@@ -264,3 +366,10 @@ class HostObjective:
     def _points_at_a_time(self) -> int:
         """Slow constraints go in parts of a batch, so that finished points are saved on time."""
         return self._round * self._rounds_at_a_time if self._has_parts else sys.maxsize
+
+
+def as_output(given: Any) -> Output:
+    return given if isinstance(given, Output) else Output(given, {})
+
+
+_with_aux = jax.jit(Traced.with_aux)

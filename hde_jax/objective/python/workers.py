@@ -49,11 +49,17 @@ def with_numpy_result(fn: Callable[..., object]) -> Callable[..., object]:
     It is a closure, so that a worker need not import this package or JAX.
     """
 
+    def in_numpy(node: Any, array_type: type) -> object:
+        if type(node) is dict:  # `jax.tree.map` would sort the keys of an aux
+            return {key: in_numpy(value, array_type) for key, value in node.items()}
+        if isinstance(node, tuple | list):
+            values = [in_numpy(value, array_type) for value in node]
+            return tuple(values) if isinstance(node, tuple) else values
+        return np.asarray(node) if isinstance(node, array_type) else node
+
     def call(*arguments: object) -> object:
         returned, jax = fn(*arguments), sys.modules.get("jax")
-        if jax is None:
-            return returned
-        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, returned)
+        return returned if jax is None else in_numpy(returned, jax.Array)
 
     return call
 

@@ -29,25 +29,38 @@ class Computation:
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
     signature: Signature
     derivative: Signature | None = None
+    outputs: Any = None  # the tree of a function that returns a value and its aux
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function with one output, as a pytree whose leaves are all the numbers that it reads."""
+    """A function, as a pytree whose leaves are all the numbers that it reads."""
 
     scalars: tuple[np.ndarray, ...]  # a vector for each dtype: thousands of arguments would be slow
     data: tuple[Any, ...]
     computation: Computation = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *inputs: Array) -> Array:
+        return self.leaves(*inputs)[0]
+
+    def with_aux(self, *inputs: Array) -> tuple[Array, dict[str, Any]]:
+        leaves, tree = self.leaves(*inputs), self.computation.outputs
+        return (leaves[0], {}) if tree is None else tree.unflatten(leaves)
+
+    def leaves(self, *inputs: Array) -> list[Array]:
+        """The value, and then those of any aux."""
         scalars = [
             lax.index_in_dim(vector, index, keepdims=False)
             for vector in self.scalars
             for index in range(len(vector))
         ]
-        (output,) = jaxpr_as_fun(self.computation.jaxpr)(*scalars, *self.data, *inputs)
-        return output
+        return jaxpr_as_fun(self.computation.jaxpr)(*scalars, *self.data, *inputs)
+
+    @property
+    def aux_shapes(self) -> dict[str, Any] | None:
+        tree = self.computation.outputs
+        return None if tree is None else tree.unflatten(self.computation.jaxpr.out_avals)[1]
 
     @property
     def size(self) -> int:
@@ -66,7 +79,7 @@ class Traced:
             return self
 
         def derivative(traced: Traced, point: Array, *rest: Array) -> Array:
-            return with_jacobian(lambda x: traced(x, *rest), point)[0]
+            return with_jacobian(lambda x: _all_outputs(traced, x, *rest), point)[0]
 
         try:
             signature = Signature(jax.make_jaxpr(derivative)(self, *inputs))
@@ -84,7 +97,15 @@ def one_by_one(traced: Traced, points: AnyArray, *key: AnyArray) -> Array:
 
 def _map_points(traced: Traced, points: Array, *key: Array) -> Array:
     # Outside a batch, XLA would make a kernel for each named parameter.
-    return lax.map(lambda point: traced(point, *key), points, batch_size=1)
+    return lax.map(lambda point: _all_outputs(traced, point, *key), points, batch_size=1)
+
+
+def _all_outputs(traced: Traced, *inputs: Array) -> Array:
+    """With aux, they make one vector."""
+    leaves = traced.leaves(*inputs)
+    if traced.computation.outputs is None:
+        return leaves[0]
+    return jnp.concatenate([leaf.real.astype(leaves[0].dtype).ravel() for leaf in leaves])
 
 
 def exact_products() -> AbstractContextManager[object]:
@@ -115,18 +136,18 @@ def pushed_forward(fn: Callable[[Array], Array], point: Array, moves: Array) -> 
         return jax.vmap(lambda move: jax.jvp(fn, (point,), (move,)), out_axes=(None, 0))(moves)
 
 
-def trace(fn: Callable[..., Array], arguments: PyTree, *inputs: jax.ShapeDtypeStruct) -> Traced:
+def trace(fn: Callable[..., PyTree], arguments: PyTree, *inputs: jax.ShapeDtypeStruct) -> Traced:
     """Traces `fn(arguments, *inputs)`, bypassing JAX's cache.
 
     Real scalars and closed-over arrays become data, so that changing one needs no new program.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
-    def flat(*values: Array) -> Array:  # a new function, so JAX cannot answer from its cache
+    def flat(*values: Array) -> PyTree:  # a new function, so JAX cannot answer from its cache
         return fn(jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :])
 
     with exact_products():
-        closed = jax.make_jaxpr(flat)(*leaves, *inputs)
+        closed, returned = jax.make_jaxpr(flat, return_shape=True)(*leaves, *inputs)
     jaxpr = versions.bare(closed)
     constants: dict[Var, ArrayLike] = {}
     equations, outputs = _inline_jits(closed, jaxpr.invars, constants, set())
@@ -146,7 +167,11 @@ def trace(fn: Callable[..., Array], arguments: PyTree, *inputs: jax.ShapeDtypeSt
         scalars=tuple(np.array(list(group.values()), dtype) for dtype, group in scalars.items()),
         # JAX remembers an array's conversion by its identity, even from another precision.
         data=tuple(array.view() if type(array) is np.ndarray else array for array in data),
-        computation=Computation(jaxpr=versions.closed(opened), signature=Signature(opened)),
+        computation=Computation(
+            jaxpr=versions.closed(opened),
+            signature=Signature(opened),
+            outputs=jax.tree.structure(returned) if isinstance(returned, tuple) else None,
+        ),
     )
 
 

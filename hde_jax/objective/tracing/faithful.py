@@ -30,7 +30,7 @@ from hde_jax.fingerprint import (
 from hde_jax.objective.layout import array_module
 from hde_jax.objective.space import Space
 from hde_jax.objective.tracing import user_function
-from hde_jax.objective.tracing.computation import Computation, Traced, one_by_one
+from hde_jax.objective.tracing.computation import Traced, one_by_one
 from hde_jax.objective.tracing.functions import Noisy, refused_by_jax, untraceable
 from hde_jax.objective.tracing.signature import Signature
 from hde_jax.objective.tracing.user_function import Selector, UserFunction
@@ -92,7 +92,8 @@ class Comparison:
         if not computation.signature.primitives & {"gather", "dynamic_slice"}:
             return None
         jaxpr = rewritten(computation.jaxpr, _without_clamping)
-        return dataclasses.replace(self.traced, computation=Computation(jaxpr, Signature(jaxpr)))
+        strict = dataclasses.replace(computation, jaxpr=jaxpr, signature=Signature(jaxpr))
+        return dataclasses.replace(self.traced, computation=strict)
 
     def _values(self, traced: Traced, points: np.ndarray) -> np.ndarray | None:
         filled = np.resize(points, (POINTS, points.shape[1]))  # one shape, so one program
@@ -104,7 +105,7 @@ class Comparison:
     def _plain_values(self, point: np.ndarray) -> np.ndarray | None:
         for convert in (np.asarray, jnp.asarray):  # it may need a JAX array, as for `x.at`
             with contextlib.suppress(Exception):
-                return self.function.plain_values(convert(point))
+                return self.function.plain_values(convert(point), with_aux=True)
         return None
 
     def _differ(self, point: np.ndarray, value: np.ndarray, other: np.ndarray) -> bool:

@@ -208,7 +208,13 @@ def real_values(role: str, returned: Any, xp: ModuleType, size: int | None = 1) 
         np.size(array) > 1 if array is not None else isinstance(returned, tuple | list | dict)
     )
     hint = _PARETO_HINT * (role == "objective" and size == 1 and is_several)
+    if role.startswith("objective") and _looks_like_aux(returned):
+        hint = " To return a dict of other values too, pass has_aux=True."
     raise error(f"The {role} returned {_described(returned)}. It must return {wanted}.{hint}")
+
+
+def _looks_like_aux(returned: object) -> bool:
+    return isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], dict)
 
 
 def several_values(returned: Any, xp: ModuleType) -> Any:
@@ -220,7 +226,7 @@ def several_values(returned: Any, xp: ModuleType) -> Any:
             f"The objective returned {_described(returned)}. pareto needs a tuple, list or "
             "vector of two or more numbers. For one objective, use hde_jax.minimize."
         )
-    if not is_sequence:
+    if not is_sequence or _looks_like_aux(returned):
         return real_values("objective", returned, xp, size=None)
     roles = (f"objective at index {index}" for index in range(len(returned)))
     return xp.concatenate([real_values(*pair, xp) for pair in zip(roles, returned, strict=True)])

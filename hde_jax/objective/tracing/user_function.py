@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from hde_jax.algorithms.randomness import as_key
+from hde_jax.objective.auxiliary import split
 from hde_jax.objective.space import Space
 from hde_jax.objective.tracing.computation import Traced, exact_products, trace
 from hde_jax.objective.tracing.functions import (
@@ -48,6 +49,7 @@ class UserFunction:
     args: tuple[object, ...]
     space: Space
     is_several: bool = False
+    has_aux: bool = False
 
     @property
     def inputs(self) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -65,7 +67,7 @@ class UserFunction:
     def trace(self, selects: Selector) -> Traced:
         """Traces the function, with the selected leaves of it and its arguments as data."""
 
-        def call(values: list[object], point: Array, *key: Array) -> Array:
+        def call(values: list[object], point: Array, *key: Array) -> PyTree:
             given = replace((self.fun, self.args), selects, values)
             fun, args = copy_arrays(given)
             count = len(select(args, lambda _: True))
@@ -74,17 +76,23 @@ class UserFunction:
                 len(select(args, lambda _: True)) > count
             ):  # these are copies, so a log would be lost
                 raise untraceable(self.role, self.fun, "it adds to its args.")
-            return self._values(returned, jnp).astype(point.dtype)
+            value, aux = split(returned) if self.has_aux else (returned, None)
+            value = self._values(value, jnp).astype(point.dtype)
+            return value if aux is None else (value, aux)
 
         leaves = [as_input(leaf) for leaf in self.leaves(selects)]
         return trace(call, leaves, *self.inputs)
 
-    def plain_values(self, point: AnyArray) -> np.ndarray:
-        """What the function gives for the caller's own arguments, with no tracing."""
+    def plain_values(self, point: AnyArray, *, with_aux: bool = False) -> np.ndarray:
+        """What the function gives for the caller's own arguments, in the form of `one_by_one`."""
         fun, args = copy_arrays((self.fun, self.args))
         with np.errstate(all="ignore"), exact_products():
             returned = fun(*self._arguments(args, point.copy(), *self.keys))
-        return np.asarray(self._values(returned, np), float)
+        value, aux = split(returned) if self.has_aux else (returned, None)
+        values = np.asarray(self._values(value, np), float)
+        if aux is None or not with_aux:
+            return values
+        return np.concatenate([np.ravel(leaf).real for leaf in jax.tree.leaves((values, aux))])
 
     def _arguments(
         self, args: tuple[object, ...], point: AnyArray, *key: Any

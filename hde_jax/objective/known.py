@@ -1,0 +1,87 @@
+"""Earlier calls, whose outputs are used in place of new ones."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hde_jax.objective import tables
+from hde_jax.objective.auxiliary import Aux, Output
+from hde_jax.objective.record import AUX_PREFIX, VERDICTS, Call, PointIndex, Record, value_names
+from hde_jax.objective.space import Space
+
+_OF_THE_INDEX = re.compile(r"run|call|point|Unnamed: \d+")  # as `to_csv` writes it
+_ENTRY = re.compile(r"(.+)\[(\d+(?:, \d+)*)\]")
+
+
+class Known:
+    """With `are_new`, this search has made the calls, and each is yet to be recorded."""
+
+    def __init__(self, space: Space, calls: Sequence[Call], *, are_new: bool = False) -> None:
+        self._calls, self._index = calls, PointIndex(space, (call.point for call in calls))
+        self._unrecorded = set(range(len(calls)) if are_new else ())
+
+    def holds(self, point: np.ndarray) -> bool:
+        return self._index.find(point[None]) != [None]
+
+    def recall(self, points: np.ndarray) -> dict[int, tuple[Output, bool]]:
+        """By the row of each point that it holds: the output, and whether to record it."""
+        recalled = {}
+        for row, index in enumerate(self._index.find(points)):
+            if index is not None:
+                recalled[row] = self._calls[index].output, index in self._unrecorded
+                self._unrecorded.discard(index)
+        return recalled
+
+
+def read_calls(
+    table: Any, space: Space, objective_count: int | None, limited: Sequence[str]
+) -> list[Call]:
+    """The rows that lie within the bounds. `limited` names the aux values that must be numbers."""
+    columns = table.columns() if isinstance(table, Record) else tables.read_columns("known", table)
+    if not any(map(len, columns.values())):
+        return []
+    points = tables.read_points("known", space.layout, columns, space.integer)
+    count = objective_count or max(2, sum(name.startswith("fun[") for name in columns))
+    values = np.column_stack([tables.numbers("known", columns, n) for n in value_names(count)])
+    has_failed = [str(cell).lower() in ("true", "1", "1.0") for cell in columns.get("failed", ())]
+    values[np.flatnonzero(has_failed)] = np.nan
+    taken = {p.name for p in tables.parameters(space.layout)} | {*value_names(count), *VERDICTS}
+    has_value = ~np.isnan(values).any(1)
+    aux = _read_aux(columns, taken, limited if has_value.any() else (), len(points))
+
+    # A bound may come back from a file with other last digits.
+    low, high = space.decoded_bounds(np)
+    inside = np.clip(points, low, high)
+    rounding = max(1e-13, float(np.finfo(space.dtype).eps)) * np.abs(inside)
+    return [
+        Call(inside[row].astype(space.dtype), Output(values[row].squeeze()[()], aux[row]))
+        for row in np.flatnonzero((np.abs(points - inside) <= rounding).all(1))
+    ]
+
+
+def _read_aux(
+    columns: tables.Columns, taken: set[str], limited: Sequence[str], count: int
+) -> list[Aux]:
+    """Puts together the columns that `aux_columns` has made of an array."""
+    entries: dict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
+    for title in (title for title in columns if title not in taken):
+        own = title.removeprefix(AUX_PREFIX)
+        name, index = match.groups() if (match := _ENTRY.fullmatch(own)) else (own, None)
+        if name in limited or not _OF_THE_INDEX.fullmatch(title):
+            entries[name][tuple(map(int, index.split(", "))) if index else ()] = title
+    rows: list[Aux] = [{} for _ in range(count)]
+    for name in dict.fromkeys([*entries, *limited]):
+        titles = entries[name]
+        if list(titles) == [()] and name not in limited:
+            cells = columns[titles[()]]
+        else:
+            shape = tuple(place + 1 for place in max(titles, default=()))
+            parts = (titles.get(index, tables.indexed(name, index)) for index in np.ndindex(shape))
+            cells = np.stack([tables.numbers("known", columns, part) for part in parts], axis=1)
+            cells = cells.reshape(count, *shape)
+        for row, cell in zip(rows, cells, strict=True):
+            row[name] = cell
+    return rows

@@ -1,0 +1,197 @@
+"""Points as the rows of a table, with a column for each parameter, and back again."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from hde_jax.objective.layout import Constant, Keys, Layout, LeafKind, Options, array_module
+
+Columns: TypeAlias = dict[str, Any]  # a sequence of cells for each name
+
+_READ_AS_MISSING = {"", "None", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", "<NA>"}
+
+
+class Parameter(NamedTuple):
+    name: str  # of its column
+    span: slice  # of its coordinates, of which only a `Choice` has several
+    kind: LeafKind
+
+
+def parameters(layout: Layout) -> Iterator[Parameter]:
+    """In the order in which the user wrote them."""
+    numbered = layout.structure.unflatten(range(len(layout.paths)))
+    names = [_column_name(path) for path, _ in jax.tree.leaves_with_path(numbered)]
+    leaves = list(zip(names, layout.spans(), layout.shapes, layout.kinds, strict=True))
+    for number in _leaves_in_order(numbered, dict(layout.key_orders)):
+        name, span, shape, kind = leaves[number]
+        if isinstance(kind, Options):
+            yield Parameter(name, span, kind)
+        elif not isinstance(kind, Constant):
+            for place, index in enumerate(np.ndindex(shape), span.start):
+                yield Parameter(indexed(name, index), slice(place, place + 1), kind)
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index)}" if index else name
+
+
+def _leaves_in_order(node: Any, orders: dict[Keys, Keys], steps: Keys = ()) -> list[Any]:
+    if type(node) is not dict:
+        return jax.tree.leaves(node)
+    keys = orders.get(steps, node)
+    return [leaf for key in keys for leaf in _leaves_in_order(node[key], orders, (*steps, key))]
+
+
+def _column_name(path: Sequence[Any]) -> str:
+    """Such as `beam.width` or `x[2]`."""
+    parts = [
+        f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr((key,), simple=True)}"
+        for key in path
+        if key != jax.tree_util.GetAttrKey("fields")
+    ]
+    name = "".join(parts)
+    return name[1:] if name.startswith(".") else f"x{name}"
+
+
+def parameter_columns(layout: Layout, points: np.ndarray) -> Columns:
+    """Of decoded points [n, D]."""
+
+    def cells(span: slice, kind: Any) -> Any:
+        if not isinstance(kind, Options):
+            return points[:, span.start] if kind is None else kind.value(points[:, span.start])
+        chosen = [kind.objects[index] for index in points[:, span].argmax(1)]
+        # Among options of several types, pandas would turn None into NaN.
+        return np.fromiter(chosen, object) if len(set(map(type, chosen))) > 1 else chosen
+
+    return {name: cells(span, kind) for name, span, kind in parameters(layout)}
+
+
+def data_frame(columns: Columns) -> Any:
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
+    return pd.DataFrame(
+        {
+            name: pd.Series(cells, dtype=getattr(cells, "dtype", None))
+            for name, cells in columns.items()
+        }
+    )
+
+
+def read_columns(argument: str, table: Any) -> Columns:
+    """Of a DataFrame or a list of dicts, without its empty rows."""
+    if is_records(table):
+        names = dict.fromkeys(name for row in table for name in row)
+        table = {name: [row.get(name) for row in table] for name in names}
+    elif not hasattr(table, "columns"):
+        raise TypeError(
+            f"{argument}={table!r:.200} is not a table. Pass an earlier result's evaluations, a "
+            "list of dicts, or a DataFrame such as pandas.read_csv(path) gives."
+        )
+    columns = {str(name).strip(): list(cells) for name, cells in table.items()}
+    rows = [row for row in zip(*columns.values(), strict=True) if not all(map(is_blank, row))]
+    return {name: [row[place] for row in rows] for place, name in enumerate(columns)}
+
+
+def is_records(table: object) -> bool:
+    return isinstance(table, list | tuple) and all(isinstance(row, Mapping) for row in table)
+
+
+def is_blank(cell: object) -> bool:
+    return str(cell).strip() in _READ_AS_MISSING
+
+
+def column(argument: str, columns: Columns, name: str) -> list[Any]:
+    if name not in columns:
+        raise ValueError(
+            f"{argument} has no column {name!r}, only {list(columns)!r:.300}. Add or rename it."
+        )
+    return list(columns[name])
+
+
+def numbers(argument: str, columns: Columns, name: str) -> np.ndarray:
+    """With NaN for a blank cell."""
+
+    def number(cell: Any) -> float:
+        try:
+            return math.nan if is_blank(cell) else float(cell)
+        except (TypeError, ValueError):
+            raise misfit(argument, name, cell, "a number") from None
+
+    return np.array([number(cell) for cell in column(argument, columns, name)], float)
+
+
+def misfit(argument: str, name: str, cell: object, wanted: str) -> ValueError:
+    return ValueError(
+        f"The column {name!r} of {argument} holds {cell!r:.100}, which is not {wanted}. Correct "
+        "it, or leave out that row."
+    )
+
+
+def read_points(
+    argument: str, layout: Layout, columns: Columns, integer: np.ndarray | None
+) -> np.ndarray:
+    """Decoded points [n, D]. A row with an option that is not on offer has NaN there."""
+    points = np.zeros((len(next(iter(columns.values()), ())), layout.dim))
+    for name, span, kind in parameters(layout):
+        if isinstance(kind, Options):
+            points[:, span] = _one_hot(argument, name, kind, column(argument, columns, name))
+            continue
+        values = numbers(argument, columns, name)
+        is_whole = integer is not None and integer[span.start]
+        faults = values != (np.round(values) if is_whole else values)
+        if faults.any():
+            wanted = "a whole number" if is_whole else "a number"
+            raise misfit(argument, name, columns[name][faults.argmax()], wanted)
+        points[:, span.start] = values
+    return points
+
+
+def _one_hot(argument: str, name: str, options: Options, cells: list[Any]) -> np.ndarray:
+    spellings = list(map(_as_read, options.objects))
+    rows = np.full((len(cells), len(spellings)), np.nan)
+    for row, cell in enumerate(cells):
+        index, spelling = options.index(cell), _as_read(cell)
+        if index is None and spellings.count(spelling) > 1:
+            raise misfit(argument, name, cell, f"just one of the options {options.objects!r:.200}")
+        if index is None and spelling in spellings:
+            index = spellings.index(spelling)
+        if index is not None:
+            rows[row] = np.arange(len(spellings)) == index
+    if len(cells) and np.isnan(rows).all():
+        raise misfit(argument, name, cells[0], f"one of the options {options.objects!r:.200}")
+    return rows
+
+
+def _as_read(cell: object) -> str:
+    """The same for an option and for what a CSV file makes of it, as for "010" and 10.0."""
+    text = "" if is_blank(cell) else str(cell).strip()
+    try:
+        return f"{float(text):.12g}"
+    except ValueError:
+        return text.lower() if text.lower() in ("true", "false") else text
+
+
+def starting_rows(layout: Layout, x0: Any, integer: np.ndarray | None) -> np.ndarray | None:
+    """The points of an `x0` that is a table, and None for any other."""
+    if is_records(x0) and x0 and not layout.paths[0].startswith("[0]"):
+        with contextlib.suppress(ValueError):  # each may have the structure of the bounds
+            rows = [layout.flatten_points("x0", row) for row in x0]
+            return array_module(rows).concatenate(rows)
+    elif not hasattr(x0, "columns"):
+        return None
+    elif layout.paths == ("",) and next(parameters(layout)).name not in x0.columns:
+        return None  # it serves as a plain array
+    points = read_points("x0", layout, columns := read_columns("x0", x0), integer)
+    for name, span, kind in parameters(layout):
+        if isinstance(kind, Options) and (is_unknown := np.isnan(points[:, span.start])).any():
+            wanted = f"one of the options {kind.objects!r:.200}"
+            raise misfit("x0", name, columns[name][is_unknown.argmax()], wanted)
+    if not len(points):
+        raise ValueError("x0 is a table without rows. Pass at least one, or None.")
+    return points
