@@ -30,6 +30,7 @@ AnySearch: TypeAlias = Search[Any]
 OwnState: TypeAlias = SearchState[Any]  # each search has a memory of its own type
 
 _FINDER_BOOST = 10  # of the share of the search that found the best point's basin
+_URGENT = 1e-3  # in the queue, behind only the surrogate's first slot, which finds what to refine
 _SHORTEST_POOL = 2000  # evaluations
 _HORIZON = 1e5  # evaluations per dimension
 _LAST_REFINEMENT = 0.03  # of the budget
@@ -222,10 +223,12 @@ class Plan:
     def _opened(self, state: TeamState, turn: Turn, trials: Array, fitness: Fitness) -> TeamState:
         """The first points are also the pool's first members, and give the values a scale."""
         memory = state.memory
-        pool = self.pool.with_members(state_of(state, self.pool), turn, trials, fitness)
+        for search in self.searches:
+            own = search.opened(state_of(state, search), turn, trials, fitness)
+            state = with_state(state, search, own)
         is_first = (memory.opening.done == 0) & (turn.evaluated > 0)
         return with_memory(
-            with_state(state, self.pool, pool),
+            state,
             opening=memory.opening._replace(done=memory.opening.done + turn.evaluated),
             archive=choose(is_first, memory.archive.with_scale(fitness), memory.archive),
         )
@@ -276,7 +279,7 @@ class Plan:
             jnp.array(column, turn.dtype) for column in zip(*allotments, strict=True)
         )
         waits = patience * jnp.maximum(lengths, first_lengths * turn.dim)
-        waits = jnp.where(turn.must_converge & (numbers == 0), 0, waits)
+        waits = jnp.where(turn.must_converge & (numbers == 0), 1, waits)
         queue = (
             (memory.spent + waits) / shares / jnp.where(numbers == memory.finder, _FINDER_BOOST, 1)
         )
@@ -286,7 +289,7 @@ class Plan:
         if self.has_descents:
             is_descents = numbers == numbers[-1]
             is_idle |= is_descents & ~turn.continuous.any()
-            queue = jnp.where(is_descents & (refine | self._hurries(memory, turn)), -1, queue)
+            queue = jnp.where(is_descents & (refine | self._hurries(memory, turn)), _URGENT, queue)
         stage = jnp.argmin(jnp.where(is_idle, jnp.inf, queue)).astype(jnp.int32)
 
         most = jnp.minimum(

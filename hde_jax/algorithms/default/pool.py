@@ -193,9 +193,7 @@ class PoolSearch(Search[PoolMemory]):
         unevaluated = state.fitness.worst_unless(jnp.bool(False))
         return SearchState(start.points, unevaluated, jnp.int32(0), memory.first_size, memory)
 
-    def with_members(
-        self, state: PoolState, turn: Turn, points: Array, fitness: Fitness
-    ) -> PoolState:
+    def opened(self, state: PoolState, turn: Turn, points: Array, fitness: Fitness) -> PoolState:
         """Takes evaluated points as its next members, as far as it has room for them."""
         memory = state.memory
         members = memory.attempt.age.astype(jnp.int32) + jnp.arange(turn.width, dtype=jnp.int32)

@@ -124,6 +124,12 @@ class Search(Algorithm[Memory]):
         """Its places, if any, in a batch that all share; None for all that the others leave."""
         return round(batch_width / 8)
 
+    def opened(
+        self, state: SearchState[Memory], turn: Turn, points: Array, fitness: Fitness
+    ) -> SearchState[Memory]:
+        """Its state after a batch of the run's first points."""
+        return state
+
     def started(self, state: SearchState[Memory], turn: Turn, start: Start) -> SearchState[Memory]:
         """Its state as a slot begins."""
         raise NotImplementedError(f"{type(self).__name__} must define started")

@@ -1,9 +1,10 @@
 """A search for problems with integers, which have no slope to follow.
 
-It fits a model to the ranks of the best points that it has seen, and evaluates those of many random
-candidates that the model ranks first. The candidates change some coordinates of the best point, as
-in DYCORS (Regis and Shoemaker 2013). The model is kernel ridge regression, with a quadratic kernel
-for the trend and a Matérn 3/2 kernel for the rest.
+It fits models to the best points that it has seen, one of the objective's ranks and one of each
+constraint, and evaluates those of many random candidates that they rank first. A candidate is taken
+to fail if the nearest known point has. The candidates change some coordinates of a good point, as
+in DYCORS (Regis and Shoemaker 2013). The models are kernel ridge regression, with a quadratic
+kernel for the trend and a Matérn 3/2 kernel for the rest.
 """
 
 from typing import NamedTuple, Self
@@ -15,9 +16,9 @@ from jax import Array, lax
 from hde_jax.algorithms.base import SearchState, Stage
 from hde_jax.algorithms.default.search import Allotment, Attempt, DefaultSettings, Search, Start
 from hde_jax.algorithms.operators import uniform_points
-from hde_jax.algorithms.selection import Fitness, all_pairs, best_index, better, ranking, ranks
-from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree, choose
+from hde_jax.algorithms.selection import Fitness, best_index, ranks
+from hde_jax.algorithms.turn import Limits, Traits, Turn
+from hde_jax.trees import PyTree, choose, choose_rows
 from hde_jax.xla.arrays import computed_once, rows
 from hde_jax.xla.linalg import exact_product, solve_positive_definite
 
@@ -25,6 +26,7 @@ _KEPT = 128  # points; the time of a fit grows with their cube
 _TREND = 10.0  # the quadratic kernel's weight; without it, bbob-mixint scores a seventh less
 _RIDGE = 1e-4  # keeps the fit solvable in float32
 _SHORTEST_STEP, _LONGEST_STEP = 0.013, 0.4  # of the box; shorter steps are the descent's job
+_CENTRES = 16  # of the best points, each drawn with a probability of about one over its rank
 _STALL = 10  # evaluations per dimension without a better point
 
 
@@ -32,6 +34,7 @@ class SurrogateMemory(NamedTuple):
     attempt: Attempt
     points: Array  # the best of the attempt; the rows from its age on are empty
     fitness: Fitness
+    constraint_values: Array | None
 
 
 SurrogateState = SearchState[SurrogateMemory]
@@ -55,6 +58,10 @@ class SurrogateSearch(Search[SurrogateMemory]):
     def slice_width(self, batch_width: int, traits: Traits) -> int:
         return 0
 
+    @property
+    def reads_slopes(self) -> bool:
+        return True
+
     def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
         return (Stage(width=self.width, largest_array=_KEPT**2),)
 
@@ -64,29 +71,34 @@ class SurrogateSearch(Search[SurrogateMemory]):
             attempt=attempt,
             points=jnp.zeros((_KEPT, turn.dim), turn.dtype),
             fitness=jax.tree.map(lambda worst: jnp.full(_KEPT, worst), attempt.best),
+            constraint_values=turn.limits
+            and jnp.zeros((_KEPT, len(turn.limits.lower)), turn.dtype),
         )
         return state._replace(memory=memory)
 
+    def opened(
+        self, state: SurrogateState, turn: Turn, points: Array, fitness: Fitness
+    ) -> SurrogateState:
+        memory = _with_points(state.memory, turn, turn.rounded(points), fitness)
+        attempt = memory.attempt._replace(improved_at=memory.attempt.age)
+        return state._replace(memory=memory._replace(attempt=attempt))
+
     def started(self, state: SurrogateState, turn: Turn, start: Start) -> SurrogateState:
-        """The first attempt learns from the run's best point and the pool. Others start afresh."""
-        fresh, pool = self.init(state, turn).memory, ranking(start.pool.fitness)[: _KEPT - 1]
-        points = jnp.concatenate([turn.leader[None], rows(start.pool.population, pool)])
-        fitness = jax.tree.map(jnp.append, turn.leader_fitness, start.pool.fitness.at(pool))
-        count = better(fitness, fresh.attempt.best).sum(dtype=jnp.int32)  # those that have a value
-        first = _with_points(fresh, turn._replace(evaluated=count), turn.rounded(points), fitness)
-        later = choose(self.is_over(state), fresh, state.memory)
-        return state._replace(memory=choose(state.memory.attempt.age == 0, first, later))
+        """The first attempt goes on from the run's first points. Others start afresh."""
+        return choose(self.is_over(state), self.init(state, turn), state)
 
     def ask(self, state: SurrogateState, turn: Turn) -> tuple[Array, None]:
         memory = state.memory
         is_known = jnp.arange(_KEPT, dtype=memory.attempt.age.dtype) < memory.attempt.age
-        centre = rows(memory.points, best_index(memory.fitness))
-        candidates = computed_once(_candidates(centre, turn))
-        known, new = computed_once(_standardised(memory.points, candidates, centre, is_known, turn))
-        predicted, distances = _predict(known, memory.fitness, is_known, new)
-        chosen = rows(candidates, _best_apart(predicted, distances, new, turn.width))
+        best = rows(memory.points, best_index(memory.fitness))
+        candidates = computed_once(_candidates(memory, turn))
+        known, new = computed_once(_standardised(memory.points, candidates, best, is_known, turn))
+        predicted, distances = _predict(known, memory, is_known, new, turn.limits)
+        is_rival = ((candidates != best[None]) & ~turn.continuous[None]).any(1)
+        chosen = rows(candidates, _best_apart(predicted, distances, new, is_rival, turn.width))
         sample = turn.rounded(uniform_points(turn.random, "sample", turn.lower, turn.upper))
         has_enough = memory.attempt.age >= min(2 * turn.dim, _KEPT)
+        has_enough &= (memory.fitness.value < jnp.inf).any()
         return jnp.where(has_enough, chosen, sample), None
 
     def tell(
@@ -109,25 +121,28 @@ def _with_points(
     is_replaced = (sources >= 0) & (sources < turn.evaluated)
     sources, strict = jnp.where(is_replaced, sources, 0), fitness.tolerating(0.0)
     leader = best_index(strict)
+    assert turn.evaluation is not None
+    found = points, strict, turn.limits and turn.evaluation.constraint_values
     return SurrogateMemory(
-        attempt=memory.attempt.add_batch(turn).record(strict.at(leader), rows(points, leader)),
-        points=jnp.where(is_replaced[:, None], rows(points, sources), memory.points),
-        fitness=jax.tree.map(
-            lambda new, old: jnp.where(is_replaced, new, old), strict.at(sources), memory.fitness
-        ),
+        memory.attempt.add_batch(turn).record(strict.at(leader), rows(points, leader)),
+        *choose_rows(is_replaced, jax.tree.map(lambda new: rows(new, sources), found), memory[1:]),
     )
 
 
-def _candidates(centre: Array, turn: Turn) -> Array:
-    """Each has a step size and a share of changed coordinates of its own."""
+def _candidates(memory: SurrogateMemory, turn: Turn) -> Array:
+    """Each has a centre, a step size and a share of changed coordinates of its own."""
     random = turn.random._replace(members=jnp.arange(_KEPT, dtype=jnp.int32))
+    most = jnp.clip(memory.attempt.age, 1, _CENTRES).astype(turn.dtype)
+    places = (most ** random.uniform("centre", turn.dtype)).astype(jnp.int32) - 1
+    has_place = ranks(memory.fitness)[None] == places[:, None]
+    centres = rows(memory.points, jnp.where(has_place, random.members[None], 0).max(1))
     shrinkage = (_SHORTEST_STEP / _LONGEST_STEP) ** random.uniform("length", turn.dtype)
     deviations = _LONGEST_STEP * shrinkage[:, None] * (turn.upper - turn.lower)[None]
     deviations = jnp.maximum(deviations, turn.least_move[None])
     share = jnp.maximum(random.uniform("share", turn.dtype), 1 / turn.dim)
     changes = random.row_uniform("changes", turn.dim, turn.dtype) < share[:, None]
     steps = jnp.where(changes, deviations * random.row_bell("step", turn.dim, turn.dtype), 0)
-    return turn.rounded(jnp.clip(centre[None] + steps, turn.floor[None], turn.ceiling[None]))
+    return turn.rounded(jnp.clip(centres + steps, turn.floor[None], turn.ceiling[None]))
 
 
 def _standardised(
@@ -151,25 +166,57 @@ def _kernel(left: Array, right: Array) -> tuple[Array, Array]:
     return _TREND * (1 + products) ** 2 + (1 + distances) * jnp.exp(-distances), distances
 
 
-def _predict(known: Array, fitness: Fitness, is_known: Array, new: Array) -> tuple[Array, Array]:
-    """Each new point's predicted rank, and its distance from the nearest known point."""
-    places = better(*all_pairs(fitness)).sum(0, dtype=known.dtype)  # equal values share a place
-    places = jnp.where(is_known, places - is_known.sum(dtype=known.dtype) / 2, 0)
-    gram = jnp.where(is_known[:, None] & is_known[None], _kernel(known, known)[0], 0)
-    gram += jnp.diag(jnp.where(is_known, _RIDGE * jnp.diag(gram), 1))
-    weights = solve_positive_definite(gram, places)
+def _predict(
+    known: Array, memory: SurrogateMemory, is_known: Array, new: Array, limits: Limits | None
+) -> tuple[Fitness, Array]:
+    """How each new point is expected to rank, and its distance from the nearest known point."""
+    values, constraints = memory.fitness.value, memory.constraint_values
+    works = is_known & (values < jnp.inf)
+    if constraints is not None:
+        works &= jnp.isfinite(constraints).all(1)
+    places = (works[:, None] & (values[:, None] < values[None])).sum(0, dtype=known.dtype)
+    targets = (places - works.sum(dtype=known.dtype) / 2)[:, None]
+    if limits is not None and constraints is not None:
+        squeezed, lower, upper = _squeezed(constraints, works, limits)
+        targets = jnp.concatenate([targets, squeezed], axis=1)
+    gram = jnp.where(works[:, None] & works[None], _kernel(known, known)[0], 0)
+    gram += jnp.diag(jnp.where(works, _RIDGE * jnp.diag(gram), 1))
+    weights = solve_positive_definite(gram, jnp.where(works[:, None], targets, 0))
     similarities, distances = _kernel(new, known)
     predicted = exact_product(similarities, jnp.nan_to_num(weights))
-    return predicted, jnp.where(is_known[None], distances, jnp.inf).min(1)
+
+    nearest, working = (jnp.where(a[None], distances, jnp.inf).min(1) for a in (is_known, works))
+    excess = jnp.where(nearest < working, jnp.finfo(known.dtype).max, 0)
+    if limits is not None:
+        found = predicted[:, 1:]
+        excess = jnp.maximum(excess, jnp.abs(found - jnp.clip(found, lower, upper)).sum(1))
+    return Fitness(predicted[:, 0], excess, excess), nearest
 
 
-def _best_apart(predicted: Array, distances: Array, points: Array, count: int) -> Array:
-    """The indices of the best points that are near neither a known point nor each other."""
+def _squeezed(values: Array, works: Array, limits: Limits) -> list[Array]:
+    """The values and both limits, on a scale that is linear near a limit, then logarithmic."""
+    level = jnp.where(jnp.isfinite(limits.upper), limits.upper, limits.lower)
+    level = jnp.where(jnp.isfinite(level), level, 0)[None]
+    counts = works[:, None] & (values != level)
+    logs = jnp.log(jnp.where(counts, jnp.abs(values - level), 1))
+    typical = jnp.exp(logs.sum(0) / jnp.maximum(counts.sum(0, dtype=logs.dtype), 1))[None]
+    sides = values, limits.lower[None], limits.upper[None]
+    return [jnp.arcsinh((side - level) / typical) for side in sides]
 
-    def take_one(distances: Array, _: None) -> tuple[Array, Array]:
+
+def _best_apart(
+    predicted: Fitness, distances: Array, points: Array, is_rival: Array, count: int
+) -> Array:
+    """The indices of the best points that are near neither a known point nor each other.
+
+    Every other one is a rival, with other integers or choices than the best point so far.
+    """
+
+    def take_one(distances: Array, takes_rival: Array) -> tuple[Array, Array]:
         is_new = distances >= jnp.minimum(_SHORTEST_STEP, distances.max())
-        index = best_index(Fitness(predicted).worst_unless(is_new))
+        is_new &= is_rival | ~takes_rival | ~(is_new & is_rival).any()
+        index = best_index(predicted.worst_unless(is_new))
         to_taken = jnp.sqrt(((points - rows(points, index)[None]) ** 2).sum(1))
         return jnp.minimum(distances, to_taken), index
 
-    return lax.scan(take_one, distances, length=count)[1]
+    return lax.scan(take_one, distances, jnp.arange(count, dtype=jnp.int32) % 2 == 1)[1]
