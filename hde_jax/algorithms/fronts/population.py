@@ -19,6 +19,7 @@ from hde_jax.algorithms.turn import Turn
 from hde_jax.xla.arrays import computed_once, rows
 
 SCHEME_COUNT = 5
+_JUMP = 3  # the scheme that changes one coordinate
 _TOURNAMENT = 4  # members drawn, of which the best is a parent, or the nearest a neighbour
 _SPREAD_OF_F = 0.25
 _SHORTEST_JUMP = 0.04  # of the box
@@ -145,7 +146,28 @@ def new_trials(population: Population, success: Array, turn: Turn) -> tuple[Arra
         "clip", random, by_scheme(scheme_ids, mutants), base, turn.floor, turn.ceiling
     )
     mask = binomial(random, turn.dim, rows(jnp.array(rates, turn.dtype), scheme_ids))
-    return jnp.where(mask, mutant, base), Lineage(scheme_ids, bases)
+    trials = jnp.where(mask, mutant, base)
+    if turn.traits.has_integers:
+        trials = turn.rounded(trials)
+        is_repeat = (trials[:, None] == turn.rounded(points)[None]).all(2).any(1)
+        is_jump = (scheme_ids == _JUMP) & (mask & (turn.least_move > 0)[None]).any(1)
+        moves = (is_repeat | is_jump) & (turn.least_move > 0).any()
+        trials = jnp.where(moves[:, None], _flipped_or_swapped(turn.rounded(base), turn), trials)
+    return trials, Lineage(scheme_ids, bases)
+
+
+def _flipped_or_swapped(points: Array, turn: Turn) -> Array:
+    """One integer goes up by 1, or one down, or both, which keeps the size of a subset."""
+    numbers, kinds = jnp.arange(turn.dim, dtype=jnp.int32), turn.random.integers("move", 4)
+
+    def one_of(name: str, has_room: Array) -> Array:
+        can_move = has_room & (turn.least_move > 0)[None]
+        draws = jnp.where(can_move, turn.random.row_uniform(name, turn.dim, turn.dtype), 0)
+        return can_move & (numbers[None] == jax.vmap(best_index)(Fitness(-draws))[:, None])
+
+    up = one_of("up", points + 1 < turn.upper[None]) & (kinds != 0)[:, None]
+    down = one_of("down", (points - 1 > turn.lower[None]) & ~up) & (kinds != 1)[:, None]
+    return points + up.astype(turn.dtype) - down.astype(turn.dtype)
 
 
 def updated_success(success: Array, scheme_ids: Array, counts: Array, won: Array) -> Array:

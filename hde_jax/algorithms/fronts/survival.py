@@ -106,8 +106,9 @@ def _with_outliers_near(framed: Array, on_front: Array) -> Array:
 
 
 def thinned(values: Array, violation: Array | None, exists: Array, surplus: int) -> Array:
-    """Each point's merit, after the `surplus` worst have been dropped one by one.
+    """Each point's merit, after the `surplus` worst have been dropped.
 
+    A few rounds do that, and with two objectives they drop the same points as going one by one.
     The merit is negative for a point that is beaten, and infinite for one that was dropped.
     """
     values = jnp.where(exists[None], values, jnp.inf)
@@ -118,31 +119,43 @@ def thinned(values: Array, violation: Array | None, exists: Array, surplus: int)
     # Volumes only choose among undominated points, for which single precision is enough.
     scaled = computed_once([*framed.astype(jnp.float32)])
 
-    def limits_set_by(rival: Array) -> list[Array]:
-        behind = [rows(row, rival) - row for row in scaled]
-        return _limits(behind, rows(on_front, rival) & (numbers != rival))
-
-    def volume_of(index: Array, is_kept: Array) -> Array:
-        point = [rows(row, index) for row in scaled]
-        behind = [row - own for row, own in zip(scaled, point, strict=True)]
-        limits = _limits(behind, on_front & is_kept & (numbers != index))
-        return _volume([limit.min() for limit in limits], point)
-
-    merits = _volume(reduced_rows(jnp.minimum, limits_set_by, len(numbers)), scaled)
-    total = functools.reduce(jnp.add, scaled)
+    total, is_extreme = functools.reduce(jnp.add, scaled), jnp.zeros_like(on_front)
     for row in values:
-        best = best_index(Fitness(total, excess=jnp.where(on_front, row, jnp.inf)))
-        merits = jnp.where(numbers == best, _EXTREME, merits)
-    merits = jnp.where(on_front, jnp.fmax(merits, 0), -1 - beaten_by.astype(jnp.float32))
+        is_extreme |= numbers == best_index(
+            Fitness(total, excess=jnp.where(on_front, row, jnp.inf))
+        )
+    off_front = jnp.where(exists, -1 - beaten_by.astype(jnp.float32), -jnp.inf)
 
-    def drop_or_update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A volume only grows as rivals go, so only the smallest needs to be up to date.
-        merits, dropped = carry
-        worst = best_index(Fitness(merits))
-        old, new = rows(merits, worst), volume_of(worst, merits < jnp.inf)
-        has_grown = (old >= 0) & (new > old)
-        merits = jnp.where(numbers == worst, jnp.where(has_grown, new, jnp.inf), merits)
-        return merits, dropped + (~has_grown).astype(jnp.int32)
+    def limits_set_by(rival: Array, is_kept: Array) -> list[Array]:
+        behind = [rows(row, rival) - row for row in scaled]
+        return _limits(behind, rows(on_front & is_kept, rival) & (numbers != rival))
 
-    start = jnp.where(exists, merits, -jnp.inf), jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[1] < surplus, drop_or_update, start)[0]
+    def measured(is_kept: Array) -> tuple[Array, list[Array]]:
+        of_each = functools.partial(limits_set_by, is_kept=is_kept)
+        limits = reduced_rows(jnp.minimum, of_each, len(numbers))
+        volumes = jnp.where(is_extreme, _EXTREME, jnp.fmax(_volume(limits, scaled), 0))
+        return jnp.where(is_kept, jnp.where(on_front, volumes, off_front), jnp.inf), limits
+
+    def still_to_drop(merits: Array) -> Array:
+        return surplus - (merits == jnp.inf).sum(dtype=jnp.int32)
+
+    def drop_round(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        """Drops those of the worst whose volumes cannot grow before it is their turn."""
+        merits, limits = carry
+        is_kept = merits < jnp.inf
+
+        def goes_before(rival: Array) -> tuple[Array, Array]:
+            is_worse = jnp.where(
+                rival < numbers, rows(merits, rival) <= merits, rows(merits, rival) < merits
+            )
+            pairs = zip(limits_set_by(rival, is_kept), limits, strict=True)
+            binds = functools.reduce(
+                jnp.logical_or, ((own == least) & (own < jnp.inf) for own, least in pairs)
+            )
+            return is_worse.astype(jnp.int32), (is_worse & binds & on_front).astype(jnp.int32)
+
+        places, blockers = reduced_rows(jnp.add, goes_before, len(numbers))
+        return measured(is_kept & ~((places < still_to_drop(merits)) & (blockers == 0)))
+
+    start = measured(jnp.ones_like(exists))
+    return lax.while_loop(lambda carry: still_to_drop(carry[0]) > 0, drop_round, start)[0]
