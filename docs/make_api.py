@@ -11,7 +11,7 @@ import hde_jax as hde
 from hde_jax.fitting.result import FitResult
 
 SECTIONS = {
-    "Optimising": "minimize maximize Result Status History Snapshot",
+    "Optimising": "minimize maximize Result Status History Snapshot Record",
     "Bounds and objectives": "Box Near Log Integer Choice External Noisy",
     "Fitting": "fit FitResult",
     "Several objectives": "pareto Front",
@@ -27,6 +27,7 @@ SECTIONS = {
 }
 RETURNED_ONLY = {
     *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table", "Front"),
+    "Record",
     *("FitResult", "algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
 }
 INTRODUCTION = """\

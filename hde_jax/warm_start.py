@@ -1,6 +1,7 @@
 """Starting a job from earlier calls."""
 
 import dataclasses
+import zlib
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,13 @@ def with_known(job: Job, table: Any) -> Job:
     else:
         count, chosen = costs.shape[1], _best_front(costs.astype(space.dtype), violations, room)
     given: Any = np.asarray(len(chosen), setup.budget.dtype)
+    budget: Any = np.asarray(setup.budget + given)
+    # With the earlier search's seed, this one would draw that one's points again.
+    salt = np.array([zlib.crc32(points.astype(np.float32).tobytes()), 0], np.uint32)
     return dataclasses.replace(
         job,
-        setup=dataclasses.replace(
-            setup, budget=np.asarray(setup.budget + given), known=given, objective_count=count
-        ),
+        seed=job.seed ^ salt,
+        setup=dataclasses.replace(setup, budget=budget, known=given, objective_count=count),
         objective=dataclasses.replace(objective, objective_count=count, known=Known(space, calls)),
         x0=np.concatenate([space.encode(points[chosen], np), x0]),
     )

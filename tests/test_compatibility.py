@@ -29,6 +29,7 @@ INTERNAL = {  # fields that only built-in algorithms use
         *("leader", "leader_fitness", "stage", "evaluation"),
     ],
     "algorithms.Fitness": ["excess", "tolerating"],
+    "Record": ["add", "aux_at", "columns"],
 }
 
 

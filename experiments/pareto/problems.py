@@ -20,7 +20,7 @@ class Problem(NamedTuple):
     evaluate: Callable[[np.ndarray], np.ndarray]  # points [n, D] -> values [n, M]
 
 
-def problems(seed):
+def problems(seed, biobj_dim):
     """For bbob-biobj, the seed also chooses the instance."""
     for number in (1, 2, 3, 4, 6):
         yield _from_pymoo("zdt", number, [0.852 if number == 3 else 1, 1])
@@ -30,14 +30,14 @@ def problems(seed):
             yield _from_pymoo("dtlz", number, _dtlz_nadir(number, count), n_var=dim, n_obj=count)
         for number in range(1, 10):
             yield _from_pymoo("wfg", number, [2, 4, 6][:count], n_var=14, n_obj=count, k=4)
-    suite = cocoex.Suite("bbob-biobj", "", f"dimensions:10 instance_indices:{seed}")
+    suite = cocoex.Suite("bbob-biobj", "", f"dimensions:{biobj_dim} instance_indices:{seed}")
     for index in range(len(suite)):
         function = suite.get_problem(index)
         yield Problem(
             name=f"biobj{index + 1}",
             suite="bbob-biobj",
             is_held_out=index + 1 not in TUNED_ON["biobj"],
-            bounds=np.tile([-5.0, 5.0], (10, 1)),
+            bounds=np.tile([-5.0, 5.0], (biobj_dim, 1)),
             reference=np.array(function.largest_fvalues_of_interest),
             evaluate=lambda points, function=function: np.array([function(x) for x in points]),
         )

@@ -4,6 +4,7 @@ Every front has at most 100 points, no solver gets gradients, and moocore measur
 if our median over the seeds is greater than that of each peer. The peers' fronts are kept in --out.
 
     python -m experiments.pareto.quality [--seeds 1 2 3] [--each]
+    python -m experiments.pareto.quality --suites bbob-biobj --dim 5 --budgets 600 --peers NSGA-II
 """
 
 import argparse
@@ -22,7 +23,6 @@ from experiments.common import OUT, machine, print_table
 from experiments.pareto.problems import SUITES, problems
 
 SIZE = 100
-BUDGETS = 100, 1000  # evaluations per dimension
 PEERS = {"NSGA-II": NSGA2, "GDE3": GDE3, "SMS-EMOA": SMSEMOA}
 
 
@@ -35,14 +35,14 @@ class ForPymoo(pymoo.core.problem.Problem):
         out["F"] = self.values_at(points)
 
 
-def peer_fronts(peer, problem, seed, folder):
-    """One run serves both budgets, as the peers do not plan by theirs."""
-    path = folder / f"{problem.name}-{peer}-{seed}.npz"
+def peer_fronts(peer, problem, seed, budgets, folder):
+    """One run serves all budgets, as the peers do not plan by theirs."""
+    path = folder / f"{problem.name}-{len(problem.bounds)}-{budgets}-{peer}-{seed}.npz"
     if not path.exists():
         solver, dim, fronts = PEERS[peer](pop_size=SIZE), len(problem.bounds), []
         wrapped = ForPymoo(problem.bounds, len(problem.reference), problem.evaluate)
-        solver.setup(wrapped, termination=("n_eval", BUDGETS[-1] * dim), seed=seed)
-        for budget in BUDGETS:
+        solver.setup(wrapped, termination=("n_eval", budgets[-1] * dim), seed=seed)
+        for budget in budgets:
             while solver.evaluator.n_eval < budget * dim:
                 solver.next()
             fronts.append(solver.pop.get("F"))
@@ -51,12 +51,12 @@ def peer_fronts(peer, problem, seed, folder):
         return list(saved.values())
 
 
-def our_fronts(problem, seed):
+def our_fronts(problem, seed, budgets):
     objective = hde.External(problem.evaluate, batched=True)
     options = {"size": SIZE, "seed": seed, "dtype": "float64"}
     return [
         hde.pareto(objective, problem.bounds, max_evals=budget * len(problem.bounds), **options).fun
-        for budget in BUDGETS
+        for budget in budgets
     ]
 
 
@@ -64,9 +64,9 @@ def summary(medians, suites, held_out):
     """`medians` has an axis each of problems, solvers (ours first) and budgets."""
     wins = medians[:, 0] > medians[:, 1:].max(1)
     unreached = (medians == 0).all(1)
-    for suite in SUITES:
+    for suite in dict.fromkeys(suites):
         row = [suite]
-        for budget in range(len(BUDGETS)):
+        for budget in range(medians.shape[2]):
             for part in (suites == suite, (suites == suite) & held_out):
                 row.append(f"{wins[part, budget].sum()} of {part.sum()}")
             row.append(unreached[suites == suite, budget].sum())
@@ -76,16 +76,22 @@ def summary(medians, suites, held_out):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
+    parser.add_argument("--dim", type=int, default=10, help="of bbob-biobj")
+    parser.add_argument("--budgets", type=int, nargs="+", default=[100, 1000], help="a dimension")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--each", action="store_true", help="also print every problem's medians")
     parser.add_argument("--out", type=Path, default=OUT / "pareto")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
-    volumes = defaultdict(list)
+    volumes, budgets, peers = defaultdict(list), sorted(options.budgets), options.peers
     for seed in options.seeds:
-        for problem in problems(seed):
-            solvers = [our_fronts(problem, seed)]
-            solvers += [peer_fronts(peer, problem, seed, options.out) for peer in PEERS]
+        for problem in problems(seed, options.dim):
+            if problem.suite not in options.suites:
+                continue
+            solvers = [our_fronts(problem, seed, budgets)]
+            solvers += [peer_fronts(peer, problem, seed, budgets, options.out) for peer in peers]
             found = [[moocore.hypervolume(f, ref=problem.reference) for f in s] for s in solvers]
             # Instances differ in scale, so each counts relative to the best of its fronts.
             volumes[problem[:3]].append(np.divide(found, np.max(found) or 1))
@@ -94,11 +100,11 @@ def main():
 
     print(machine("jax", "pymoo", "moocore", "coco-experiment"))
     if options.each:
-        header = [f"{solver}, {budget} D" for budget in BUDGETS for solver in ("Ours", *PEERS)]
+        header = [f"{solver}, {budget} D" for budget in budgets for solver in ("Ours", *peers)]
         rows = zip(names, medians.transpose(0, 2, 1).round(5), strict=True)
         print_table(["Problem", *header], ([name, *row.ravel()] for name, row in rows))
     columns = "won", "of those held out", "all at 0"
-    header = [f"{budget} D: {column}" for budget in BUDGETS for column in columns]
+    header = [f"{budget} D: {column}" for budget in budgets for column in columns]
     print_table(["Suite", *header], summary(medians, suites, held_out))
 
 

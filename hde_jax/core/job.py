@@ -115,7 +115,7 @@ class Job:
 def _aux_at(fun: Traced, points: Array) -> PyTree:
     """One point at a time, so that many runs need no more memory than the search did."""
     if points.ndim == 1:
-        return fun.with_aux(points, np.zeros(2, np.uint32))[1]
+        return fun.with_aux(points, jax.numpy.zeros(2, np.uint32))[1]
     return lax.map(functools.partial(_aux_at, fun), points)
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hde_jax.objective.layout import Constant, Keys, Layout, LeafKind, Options, array_module
+from hde_jax.trees import AnyArray
 
 Columns: TypeAlias = dict[str, Any]  # a sequence of cells for each name
 
@@ -134,7 +135,7 @@ def misfit(argument: str, name: str, cell: object, wanted: str) -> ValueError:
 
 
 def read_points(
-    argument: str, layout: Layout, columns: Columns, integer: np.ndarray | None
+    argument: str, layout: Layout, columns: Columns, integer: AnyArray | None
 ) -> np.ndarray:
     """Decoded points [n, D]. A row with an option that is not on offer has NaN there."""
     points = np.zeros((len(next(iter(columns.values()), ())), layout.dim))
@@ -177,7 +178,7 @@ def _as_read(cell: object) -> str:
         return text.lower() if text.lower() in ("true", "false") else text
 
 
-def starting_rows(layout: Layout, x0: Any, integer: np.ndarray | None) -> np.ndarray | None:
+def starting_rows(layout: Layout, x0: Any, integer: AnyArray | None) -> np.ndarray | None:
     """The points of an `x0` that is a table, and None for any other."""
     if is_records(x0) and x0 and not layout.paths[0].startswith("[0]"):
         with contextlib.suppress(ValueError):  # each may have the structure of the bounds

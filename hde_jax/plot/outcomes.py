@@ -127,7 +127,7 @@ def front(
     if not isinstance(front, Front):
         raise TypeError(f"front is a {type(front).__name__}. Pass what hde_jax.pareto returned.")
     labels = [literal(str(label)) for label in front._labels(names)]
-    runs = [values for _, values in front._each_run()]
+    runs = [np.asarray(front.fun)[rows] for _, rows in front._each_run()]
     successes = np.ravel(front.success)
     runs = [values for values, has_front in zip(runs, successes, strict=True) if has_front]
     if not runs:

@@ -32,7 +32,7 @@ from hde_jax.studies.peers import Evaluator, Peer, PeerRun
 STANDARD = np.array([10.0 ** (k / 5) for k in range(10, -41, -1)])  # COCO's 51, from 100 to 1e-8
 SAMPLES = 101
 # Raise it whenever the default's seeded results change, so that its saved cells are run again.
-DEFAULT_REVISION = 3
+DEFAULT_REVISION = 4
 _LONG_CELL = 1e9  # coordinates evaluated: from here on, the progress bar moves within a cell
 _GENERATIONS_PER_REPORT = 20
 

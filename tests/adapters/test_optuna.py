@@ -1,8 +1,11 @@
 import math
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import hde_jax as hde
 
@@ -212,13 +215,57 @@ def test_integers_beyond_the_precision_of_floats_are_searched():
     assert study.best_value < 0.003
 
 
-def test_one_warning_if_most_values_are_random():
-    def changing(trial):
-        return sum(trial.suggest_float(f"{name}{trial.number % 2}", 0, 1) for name in "ab")
+@pytest.mark.slow
+def test_parameters_that_only_some_trials_have_are_searched():
+    def bands(trial):
+        count = trial.suggest_int("count", 2, 5)
+        misses = [trial.suggest_int(f"band{i}", 0, 1000) - 150 * (i + 1) for i in range(count)]
+        return np.sum(np.square(misses)) / 1e4 + 3 * (5 - count)
 
-    with pytest.warns(RuntimeWarning, match="most of this study's values at random") as caught:
-        study_with().optimize(changing, n_trials=40)
-    assert len(caught) == 1
+    def best(study):
+        study.optimize(bands, n_trials=200)
+        return study.best_value
+
+    ours = [best(study_with(seed, n_trials=200, algorithm="auto")) for seed in range(5)]
+    random = [best(optuna.create_study(sampler=optuna.samplers.RandomSampler(n))) for n in range(5)]
+    assert np.mean(ours) < 0.7 * np.mean(random)
+    assert min(ours) < 1  # which needs all five bands
+
+
+def valley(trial):
+    x = np.array([trial.suggest_float(f"x{i}", -5, 5) for i in range(4)])
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def journal(path):
+    return optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(path)))
+
+
+WORKER = """
+import random, sys, time
+import optuna
+from hde_jax.optuna import HDESampler
+from adapters.test_optuna import journal, valley
+
+def slow_valley(trial):
+    value = valley(trial)
+    time.sleep(random.uniform(0.05, 0.15))
+    return value
+
+sampler = HDESampler(n_trials=300, seed=0)
+study = optuna.load_study(study_name="shared", storage=journal(sys.argv[1]), sampler=sampler)
+study.optimize(slow_valley, n_trials=75)
+"""
+
+
+@pytest.mark.slow
+def test_processes_that_share_a_storage_do_not_repeat_each_others_trials(tmp_path):
+    study = optuna.create_study(study_name="shared", storage=journal(tmp_path / "log"))
+    command = [sys.executable, "-c", WORKER, tmp_path / "log"]
+    workers = [subprocess.Popen(command, cwd=ROOT / "tests") for _ in range(4)]
+    assert [worker.wait() for worker in workers] == [0] * 4
+    assert len(study.trials) == 300
+    assert len({tuple(trial.params.values()) for trial in study.trials}) > 240
 
 
 @pytest.mark.slow

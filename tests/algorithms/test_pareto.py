@@ -339,3 +339,44 @@ def test_the_plot_shows_every_point_and_keeps_names_as_text(count):
         shown = axes.lines[0].get_xydata() if count == 2 else axes.collections[0].get_offsets()
         np.testing.assert_array_equal(shown, front.fun[:, :2])
         assert axes.get_xlabel() == r"\$ a \$"
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_hypervolume_is_moocores(count):
+    fun = hde.External(lambda x: np.abs(x) / np.linalg.norm(x))
+    front = hde.pareto(fun, [(0.1, 1)] * count, size=30, max_evals=100)
+    for reference in ([1.1] * count, [0.8] * count):  # the second leaves some points out
+        expected = moocore.hypervolume(front.fun, ref=reference)
+        assert front.hypervolume(reference) == pytest.approx(expected, rel=1e-12)
+    with pytest.raises(ValueError, match=f"Pass {count} finite numbers"):
+        front.hypervolume([1.0])
+
+
+@pytest.mark.parametrize(
+    ("second", "expected"), [([90, 10, 6, 3, 0], 1), ([90, 85, 75, 45, 0], 3), ([8, 6, 4, 2, 0], 2)]
+)
+def test_the_knee_bulges_most_or_else_is_the_most_even(second, expected):
+    fun = hde.External(lambda p: (p["n"] + 0.0 * p["x"], second[p["n"]]))
+    bounds = {"n": hde.Integer(0, 4), "x": (0, 1)}
+    assert hde.pareto(fun, bounds, max_evals=100).knee() == expected
+
+
+def share_of_volume(values, exact):
+    low, high = exact.min(0), exact.max(0)
+    found, whole = ((points - low) / (high - low) for points in (values, exact))
+    return moocore.hypervolume(found, ref=[1.1] * 2) / moocore.hypervolume(whole, ref=[1.1] * 2)
+
+
+@pytest.mark.slow
+def test_the_front_of_subsets_of_one_size_is_found():
+    costs = np.random.default_rng(1).integers(10, 100, (2, 40))
+    exact = [np.zeros((1, 2)), *[np.empty((0, 2))] * 8]  # by the size of the subset
+    for item in costs.T:
+        for size in range(8, 0, -1):
+            sums = np.concatenate([exact[size - 1] + item, exact[size]])
+            exact[size] = moocore.filter_dominated(sums) if len(sums) else sums
+    fun = hde.External(lambda x: x @ costs.T, batched=True)
+    options = {"constraints": LinearConstraint(np.ones(40), 8, 8), "max_evals": 20_000}
+    for seed in range(3):
+        front = hde.pareto(fun, [hde.Integer(0, 1)] * 40, seed=seed, **options)
+        assert share_of_volume(front.fun, exact[8]) > 0.98

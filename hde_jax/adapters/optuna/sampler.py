@@ -16,15 +16,14 @@ from hde_jax.algorithms.names import resolve
 from hde_jax.precision import precision
 
 _SMALLEST_BUDGET = 20
-_TRIALS_BEFORE_WARNING = 20
 
 
 class HDESampler(optuna.samplers.BaseSampler):
     """Lets Optuna draw its trials from any algorithm of this library.
 
-    It searches the parameters that all complete trials have in common, and draws the others at
-    random. A pruned or failed trial ranks below every complete one. Any number of trials may run at
-    once, in threads or in processes that share a storage.
+    If only some trials have a parameter, Optuna's TPE chooses it, and also the study's integers
+    and categories. A pruned or failed trial ranks below every complete one. Any number of trials
+    may run at once, in threads or in processes that share a storage.
 
     ```python
     import optuna
@@ -58,7 +57,9 @@ class HDESampler(optuna.samplers.BaseSampler):
         self._algorithm, self._noisy = resolve(algorithm), checks.flag("noisy", noisy)
         seed = None if seed is None else checks.whole_number("seed", seed, low=0)
         self._seeds = np.random.SeedSequence(seed)
-        self._random = optuna.samplers.RandomSampler(int(self._seeds.generate_state(1)[0]))
+        self._tpe = optuna.samplers.TPESampler(
+            seed=int(self._seeds.generate_state(1)[0]), multivariate=False
+        )
         self._lock = threading.Lock()
         self._begin_study(None)
 
@@ -75,11 +76,11 @@ class HDESampler(optuna.samplers.BaseSampler):
             return {}
         with self._lock, jax.core.eval_context(), precision("float64"):  # even in a user's `jit`
             log, search = self._log or self._log_of(study), self._search
-            params = search.assign(trial.number) if search and search.serves(search_space) else None
+            serves = search is not None and search.serves(search_space)
+            params = search.assign(study, trial.number) if search and serves else None
             if params is None:
                 self._search = self._new_search(log, trial.number, search_space)
-                params = self._search.assign(trial.number) or {}
-            self._searched_values += len(params)
+                params = self._search.assign(study, trial.number) or {}
             return params
 
     def sample_independent(
@@ -90,13 +91,10 @@ class HDESampler(optuna.samplers.BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         _check_one_objective(study)
-        with self._lock:
-            if self._log is not None and self._log.finished:  # the first trials have to be random
-                self._count_random_value(param_name, len(self._log.finished))
-        return self._random.sample_independent(study, trial, param_name, param_distribution)
+        return self._tpe.sample_independent(study, trial, param_name, param_distribution)
 
     def reseed_rng(self) -> None:
-        self._random.reseed_rng()
+        self._tpe.reseed_rng()
 
     def _log_of(self, study: optuna.Study) -> StudyLog:
         _check_one_objective(study)
@@ -109,9 +107,6 @@ class HDESampler(optuna.samplers.BaseSampler):
 
     def _begin_study(self, log: StudyLog | None) -> None:
         self._log, self._search = log, None
-        self._searched_values = self._random_values = 0
-        self._first_random_after: int | None = None  # so many finished trials
-        self._has_warned = False
 
     def _new_search(self, log: StudyLog, number: int, distributions: Distributions) -> TrialSearch:
         left = self._n_trials - len(log.finished) if number < self._n_trials else self._n_trials
@@ -120,21 +115,9 @@ class HDESampler(optuna.samplers.BaseSampler):
         seed = np.random.SeedSequence(self._seeds.entropy, spawn_key=[number]).generate_state(1)[0]
         return TrialSearch(log, distributions, self._algorithm, budget, self._noisy, int(seed))
 
-    def _count_random_value(self, name: str, finished: int) -> None:
-        self._random_values += 1
-        self._first_random_after = self._first_random_after or finished
-        has_lasted = finished - self._first_random_after >= _TRIALS_BEFORE_WARNING
-        if has_lasted and self._random_values > self._searched_values and not self._has_warned:
-            self._has_warned = True
-            checks.warn(
-                f"HDESampler draws most of this study's values at random, such as {name!r}. It "
-                "searches only the parameters that every complete trial suggests with the same "
-                "range. Suggest them all in every trial, or use optuna.samplers.TPESampler."
-            )
-
     def __getstate__(self) -> dict[str, object]:
         """A copy starts a new search from the study's best trials."""
-        kept = ("_n_trials", "_algorithm", "_noisy", "_seeds", "_random")
+        kept = ("_n_trials", "_algorithm", "_noisy", "_seeds", "_tpe")
         return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, object]) -> None:

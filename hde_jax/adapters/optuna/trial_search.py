@@ -1,13 +1,19 @@
 """One asynchronous search, whose calls are Optuna's trials."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 from optuna.trial import FrozenTrial, TrialState
 
 from hde_jax.algorithms.base import Algorithm
@@ -22,6 +28,7 @@ from hde_jax.objective.space import read_flat_bounds
 Distributions = Mapping[str, BaseDistribution]
 Params = dict[str, Any]  # as in Optuna, where a value's type depends on its distribution
 _MOST_STEPS = 2**51  # a range with more is searched as a real number, and then rounded
+_MOST_REPEATS = 100  # in a row, after which the space may have nothing new to offer
 _PATIENCE = 50  # later trials that may finish, for each that is running, before one is given up
 
 
@@ -98,18 +105,29 @@ class StudyLog:
         self._unfinished: list[int] = []
         self._common: dict[str, BaseDistribution] | None = None
         self._fullest_pruned: dict[str, BaseDistribution] = {}
+        self._sets_of_names: set[frozenset[str]] = set()  # of the complete trials' parameters
 
     @property
     def search_space(self) -> dict[str, BaseDistribution]:
-        """What all complete trials have. A pruned one may have stopped short of some of it."""
+        """What all complete trials have. A pruned one may have stopped short of some of it.
+
+        Where trials differ in their parameters, any discrete one may be what decides that. It is
+        left out, as a search would settle on it before the parameters that it brings are tuned.
+        """
         kinds = self._fullest_pruned if self._common is None else self._common
+        if len(self._sets_of_names) > 1:
+            kinds = {n: kind for n, kind in kinds.items() if isinstance(kind, FloatDistribution)}
         return {name: kinds[name] for name in sorted(kinds) if not kinds[name].single()}
 
     def is_of(self, study: optuna.Study, trials: list[FrozenTrial]) -> bool:
         return _identity(study, trials) == self._identity and len(trials) >= self._seen
 
+    def unread(self, count: int) -> list[int]:
+        """The places, among so many trials, of those that are not in `finished`."""
+        return [*self._unfinished, *range(self._seen, count)]
+
     def update(self, trials: list[FrozenTrial]) -> None:
-        places = [*self._unfinished, *range(self._seen, len(trials))]
+        places = self.unread(len(trials))
         self._unfinished, self._seen = [], len(trials)
         for place in places:
             if trials[place].state.is_finished():
@@ -136,6 +154,7 @@ class StudyLog:
         if trial.state == TrialState.PRUNED and len(kinds) >= len(self._fullest_pruned):
             self._fullest_pruned = kinds
         if trial.state == TrialState.COMPLETE and kinds:
+            self._sets_of_names.add(frozenset(kinds))
             common = kinds if self._common is None else self._common
             self._common = {name: kind for name, kind in common.items() if kinds.get(name) == kind}
             self.constraint_names = tuple(sorted({*self.constraint_names, *_constraints_of(trial)}))
@@ -157,6 +176,7 @@ def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
 
 
 class _Running(NamedTuple):
+    number: int  # of the trial, which may be another sampler's
     call: Call
     params: Params
     began_after: int  # so many finished trials
@@ -176,7 +196,9 @@ class TrialSearch:
     ) -> None:
         self._log, self._read = log, len(log.finished)
         self._distributions, self._constraint_names = dict(distributions), log.constraint_names
-        self._running: dict[int, _Running] = {}  # by the trial's number
+        self._running: list[_Running] = []
+        self._is_noisy = is_noisy
+        self._made = {self._key(trial.params): trial for trial in log.finished}
         bounds = {name: bound(kind) for name, kind in distributions.items()}
         dim = read_flat_bounds(bounds, None, None).layout.dim
         self._known = self._best_trials()[: min(algorithm.capacity(dim), budget) // 2]
@@ -196,38 +218,73 @@ class TrialSearch:
             and self._constraint_names == self._log.constraint_names
         )
 
-    def assign(self, number: int) -> Params | None:
-        """The parameters of a new trial, or None if the search has no more to give."""
+    def assign(self, study: optuna.Study, number: int) -> Params | None:
+        """The parameters of a new trial, or None if the search has no more to give.
+
+        Samplers that share a study descend from the same best trial, and so ask for the same
+        points. A point that has a trial already, finished or not, takes that trial's values.
+        """
         self._catch_up()
-        while call := self._search.propose(insists=True):
+        kinds = self._distributions
+        for repeats in itertools.count():
+            if (call := self._search.propose(insists=True)) is None:
+                return None
             point = self._search.setup.space.layout.unflatten(call.point)
-            kinds = self._distributions
             params = {name: value_at(kind, point[name]) for name, kind in kinds.items()}
-            known = next((trial for trial in self._known if has_used(kinds, trial, params)), None)
-            if known is None:
-                self._running[number] = _Running(call, params, self._read)
-                return params
-            self._known = [trial for trial in self._known if trial is not known]
-            self._search.report(call, self._log.values_of(known))
+            twin = next((trial for trial in self._known if has_used(kinds, trial, params)), None)
+            self._known = [trial for trial in self._known if trial is not twin]
+            if twin is None and not self._is_noisy and repeats < _MOST_REPEATS:
+                twin = self._twin(study, params)
+            if twin is not None and twin.state.is_finished():
+                self._search.report(call, self._log.values_of(twin))
+                continue
+            self._running.append(
+                _Running(twin.number if twin else number, call, params, self._read)
+            )
+            if twin is None:
+                break
+        return params
+
+    def _twin(self, study: optuna.Study, params: Params) -> FrozenTrial | None:
+        """A trial with these parameters. One that has others too could turn out otherwise."""
+        made = self._made.get(self._key(params))
+        if made is not None and made.state == TrialState.COMPLETE:
+            has_others = sum(not k.single() for k in made.distributions.values()) > len(params)
+            return None if has_others else made
+        latest = all_trials(study)  # as late as can be, since other processes go on meanwhile
+        for trial in map(latest.__getitem__, self._log.unread(len(latest))):
+            if self._key(trial.params) == self._key(params):
+                return trial
         return None
+
+    def _key(self, params: Params) -> tuple[str, ...]:
+        """Samplers differ in the last digits of a logarithmic parameter."""
+        values = (params.get(name) for name in self._distributions)
+        return tuple(f"{v:.13g}" if isinstance(v, float) else repr(v) for v in values)
 
     def _catch_up(self) -> None:
         for trial in self._log.finished[self._read :]:
             self._read += 1
             self._learn(trial)
-        for number, running in list(self._running.items()):
-            if self._read - running.began_after > _PATIENCE * len(self._running):
-                del self._running[number]
-                self._search.report(running.call, self._log.values_of(None))
+        patience = _PATIENCE * len({running.number for running in self._running})
+        for running in self._take(lambda running: self._read - running.began_after > patience):
+            self._search.report(running.call, self._log.values_of(None))
+
+    def _take(self, is_due: Callable[[_Running], bool]) -> list[_Running]:
+        due = list(filter(is_due, self._running))
+        self._running = list(itertools.filterfalse(is_due, self._running))
+        return due
 
     def _learn(self, trial: FrozenTrial) -> None:
-        values, running = self._log.values_of(trial), self._running.pop(trial.number, None)
-        if running is not None:
+        values, is_outsider = self._log.values_of(trial), True
+        self._made[self._key(trial.params)] = trial
+        for running in self._take(lambda running: running.number == trial.number):
             if has_used(self._distributions, trial, running.params):
                 self._search.report(running.call, values)
-                return
-            self._search.withdraw(running.call)  # the user fixed some of its parameters
-        if lies_in(self._distributions, trial):
+                is_outsider = False
+            else:
+                self._search.withdraw(running.call)  # the user fixed some of its parameters
+        if is_outsider and lies_in(self._distributions, trial):
             space = self._search.setup.space
             point = space.layout.flatten_points("trial", self._coordinates([trial]))[0]
             self._search.report_outsider(space.encode(np.asarray(point), np), values)
