@@ -45,31 +45,31 @@ def two_peaks(p, x, xp=jnp):
     return profile(*p[:3]) + profile(*p[3:6]) + p[7]
 
 
-def two_planets(p, t, xp=jnp):
+def planet(amplitude, period, phase, eccentricity, angle, t, xp):
     """A star's radial velocity, with Kepler's equation solved by Newton's method."""
+    anomaly = mean = 2 * np.pi * (t / period + phase)
+    for _ in range(4):
+        miss = anomaly - eccentricity * xp.sin(anomaly) - mean
+        anomaly = anomaly - miss / (1 - eccentricity * xp.cos(anomaly))
+    along = (xp.cos(anomaly) - eccentricity) * xp.cos(angle)
+    across = xp.sqrt(1 - eccentricity**2) * xp.sin(anomaly) * xp.sin(angle)
+    distance = 1 - eccentricity * xp.cos(anomaly)
+    return amplitude * ((along - across) / distance + eccentricity * xp.cos(angle))
 
-    def planet(amplitude, period, phase, eccentricity, angle):
-        anomaly = mean = 2 * np.pi * (t / period + phase)
-        for _ in range(4):
-            miss = anomaly - eccentricity * xp.sin(anomaly) - mean
-            anomaly = anomaly - miss / (1 - eccentricity * xp.cos(anomaly))
-        along = (xp.cos(anomaly) - eccentricity) * xp.cos(angle)
-        across = xp.sqrt(1 - eccentricity**2) * xp.sin(anomaly) * xp.sin(angle)
-        distance = 1 - eccentricity * xp.cos(anomaly)
-        return amplitude * ((along - across) / distance + eccentricity * xp.cos(angle))
 
-    return planet(*p[:5]) + planet(*p[5:10]) + p[10]
+def two_planets(p, t, xp=jnp):
+    return planet(*p[:5], t, xp) + planet(*p[5:10], t, xp) + p[10]
 
 
 def oscillation(p, t):
     return jnp.exp(-p[3] * t) * (p[0] * jnp.sin(p[2] * t) + p[1] * jnp.cos(p[2] * t))
 
 
-def randles(p, frequency):
+def randles(p, frequency, xp=jnp):
     """A resistor, then a constant-phase element across a resistor and a Warburg element."""
     solution, transfer, warburg, capacitance, exponent = p
     s = 2j * np.pi * frequency
-    return solution + 1 / (capacitance * s**exponent + 1 / (transfer + warburg / jnp.sqrt(s)))
+    return solution + 1 / (capacitance * s**exponent + 1 / (transfer + warburg / xp.sqrt(s)))
 
 
 def predator_and_prey(p, t):

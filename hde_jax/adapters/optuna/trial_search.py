@@ -198,7 +198,7 @@ class TrialSearch:
         self._distributions, self._constraint_names = dict(distributions), log.constraint_names
         self._running: list[_Running] = []
         self._is_noisy = is_noisy
-        self._made = {self._key(trial.params): trial for trial in log.finished}
+        self._made = {self._key(trial.params): trial for trial in log.finished}  # by others
         bounds = {name: bound(kind) for name, kind in distributions.items()}
         dim = read_flat_bounds(bounds, None, None).layout.dim
         self._known = self._best_trials()[: min(algorithm.capacity(dim), budget) // 2]
@@ -222,7 +222,7 @@ class TrialSearch:
         """The parameters of a new trial, or None if the search has no more to give.
 
         Samplers that share a study descend from the same best trial, and so ask for the same
-        points. A point that has a trial already, finished or not, takes that trial's values.
+        points. A point that another has tried, or is trying, takes that trial's values.
         """
         self._catch_up()
         kinds = self._distributions
@@ -277,7 +277,6 @@ class TrialSearch:
 
     def _learn(self, trial: FrozenTrial) -> None:
         values, is_outsider = self._log.values_of(trial), True
-        self._made[self._key(trial.params)] = trial
         for running in self._take(lambda running: running.number == trial.number):
             if has_used(self._distributions, trial, running.params):
                 self._search.report(running.call, values)
@@ -285,6 +284,7 @@ class TrialSearch:
             else:
                 self._search.withdraw(running.call)  # the user fixed some of its parameters
         if is_outsider and lies_in(self._distributions, trial):
+            self._made[self._key(trial.params)] = trial
             space = self._search.setup.space
             point = space.layout.flatten_points("trial", self._coordinates([trial]))[0]
             self._search.report_outsider(space.encode(np.asarray(point), np), values)
