@@ -1,60 +1,80 @@
-"""10,000 small fits with error bars: `hde.fit` under `vmap`, against a loop over SciPy.
+"""An image of decays that is half background: `fit` with `batch_axes`, against a loop over SciPy.
 
-    python -m experiments.fitting.many
+    python -m experiments.fitting.many [--pixels 10000 100000 1000000]
 
-Both sides use their default settings and float64. The loop runs `differential_evolution` and then
-`curve_fit`, on a sample of the data sets, and its time is scaled up.
+The loop calls `curve_fit` with the same bounds and a good guess, on a sample of the pixels, and its
+time is scaled up. Times are by the clock, so `fit` has all cores and the loop has one.
 """
 
 import argparse
+import contextlib
+import resource
 import time
-from functools import partial
+import warnings
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import curve_fit, differential_evolution
+from scipy.optimize import curve_fit
 
 import hde_jax as hde
 from experiments.common import machine, print_table
-from experiments.fitting.cases import CASES
 
-FITS, SAMPLE = 10_000, 40
+SAMPLE = 1000
+TIMES = np.linspace(10, 320, 16)
+BOUNDS = [(0, 3000), (5, 1000), (0, 200)]
 
 
-def with_scipy(case, y):
-    model = partial(case.model, xp=np)
-    best = differential_evolution(lambda p: np.sum((model(p, case.x) - y) ** 2), case.bounds, rng=0)
-    _, covariance = curve_fit(lambda x, *p: model(p, x), case.x, y, best.x)
-    return np.sqrt(np.diag(covariance))
+def decay(p, t, xp=jnp):
+    return p[0] * xp.exp(-t / p[1]) + p[2]
+
+
+def image(pixels):
+    """Every other pixel is tissue."""
+    random = np.random.default_rng(0)
+    height = random.uniform(500, 1500, (pixels, 1)) * (np.arange(pixels)[:, None] % 2)
+    exact = decay([height, random.uniform(40, 200, (pixels, 1)), 30], TIMES, np)
+    return exact + random.normal(0, 10, exact.shape)
+
+
+def with_scipy(y):
+    guess = [max(y[0] - y[-1], 1), 100, np.clip(y[-1], 1, 199)]
+    with contextlib.suppress(RuntimeError):
+        best, _ = curve_fit(
+            lambda t, *p: decay(p, t, np), TIMES, y, guess, bounds=np.transpose(BOUNDS)
+        )
+        return np.sum((decay(best, TIMES, np) - y) ** 2)
+    return np.inf
 
 
 def timed(fn):
     started = time.perf_counter()
-    returned = jax.block_until_ready(fn())
-    return returned, time.perf_counter() - started
+    return fn(), time.perf_counter() - started
 
 
-def row(name):
-    case = CASES[name]
-    ys, _ = case.data_sets(FITS)
-    fit_all = jax.jit(jax.vmap(lambda y: hde.fit(case.model, case.x, y, case.bounds)))
-    _, first = timed(lambda: fit_all(ys))
-    result, second = timed(lambda: fit_all(ys))
-    theirs, seconds = timed(lambda: [with_scipy(case, y) for y in ys[:SAMPLE]])
-    loop = seconds * FITS / SAMPLE
-    agree = np.isclose(result.stderr[:SAMPLE], np.array(theirs), rtol=1e-3, atol=0).all(axis=1)
-    ours = [f"{own:.1f} s ({loop / own:.0f} times)" for own in (first, second)]
-    return [name, f"{loop:.0f} s", *ours, f"{agree.sum()} of {SAMPLE}"]
+def row(pixels):
+    ys = image(pixels)
+    _, first = timed(lambda: hde.fit(decay, TIMES, ys[:SAMPLE], BOUNDS, batch_axes=0))
+    maps, seconds = timed(lambda: hde.fit(decay, TIMES, ys, BOUNDS, batch_axes=0))
+    costs, loop = timed(lambda: np.array([with_scipy(y) for y in ys[:SAMPLE]]))
+    gaps = maps.fun[:SAMPLE] / costs - 1
+    return [
+        f"{pixels:,}",
+        *(f"{each:.1f}" for each in (first, seconds, loop * pixels / SAMPLE / seconds)),
+        f"{np.mean(gaps < -1e-3):.1%} and {np.mean(gaps > 1e-3):.1%}",
+        f"{maps.nfev[1::2].mean():.0f} and {maps.nfev[::2].mean():.0f}",
+        f"{np.isinf(maps.stderr[::2]).any(1).mean():.0%}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=["decay", "peak"], default=["decay", "peak"])
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    parser.add_argument("--pixels", type=int, nargs="+", default=[10_000])
+    warnings.simplefilter("ignore")  # the table counts the undetermined pixels
     print(machine("jax", "scipy"))
-    header = ["Model", "SciPy", "First call, with compilation", "Later calls", "Same error bars"]
-    print_table(header, map(row, options.cases))
+    header = ["Pixels", f"{SAMPLE:,} first, s", "Warm, s", "Times as fast", "Better and worse fits"]
+    header += ["Evaluations: tissue and noise", "Noise undetermined", "Peak memory, GB"]
+    print_table(header, map(row, parser.parse_args().pixels))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from hde_jax.algorithms.selection import Fitness, ranks
 from hde_jax.xla.arrays import computed_once, rows
 
+ENOUGH_FINDS = 15
 _FEWEST_FRESH = 10
 
 
@@ -46,8 +47,9 @@ class Minima(NamedTuple):
 
 
 def matches(ends: Ends, points: Array, costs: Array, reach: Array, blur: ArrayLike) -> Array:
-    """[n, k]: which ends lie within `reach` [D] and `blur` of which of k other points."""
-    is_near = (jnp.abs(ends.points[:, None] - points[None]) <= reach[None, None]).all(-1)
+    """[n, k]: which ends lie within `reach` [..., D] and `blur` of which of k other points."""
+    distances = jnp.abs(ends.points[:, None] - points[None])
+    is_near = (distances <= jnp.broadcast_to(reach, distances.shape)).all(-1)
     gaps = jnp.abs(ends.costs[:, None] - costs[None])
     return is_near & (gaps <= jnp.reshape(blur, (-1, 1))) & jnp.isfinite(gaps)
 

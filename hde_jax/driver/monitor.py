@@ -92,10 +92,10 @@ def _is_true(verdict: object) -> bool:
     return bool(flags.dtype == bool and flags.size and flags.all())
 
 
-def progress_bar(evaluations: int, is_shown: bool = True) -> Any:
+def progress_bar(total: int, is_shown: bool = True, unit: str = "evaluations") -> Any:
     """tqdm is imported on demand, and its notebook bar, which may warn, only if it is shown."""
     if is_shown:
         from tqdm.auto import tqdm
     else:
         from tqdm import tqdm
-    return tqdm(total=evaluations, unit=" evaluations", unit_scale=True, disable=not is_shown)
+    return tqdm(total=total, unit=f" {unit}", unit_scale=True, disable=not is_shown)

@@ -62,6 +62,12 @@ class Data(NamedTuple):
         ]
         return jax.tree.unflatten(structure, checked)
 
+    def best_constant(self) -> Array:
+        """The flat, weighted values of the one number that lies nearest to the data."""
+        xp = array_module(self)
+        ones = self.weighted(jax.tree.map(xp.ones_like, self.y))
+        return ones * (ones * self.weighted(self.y)).sum() / (ones**2).sum()
+
     def weighted(self, values: PyTree) -> Array:
         xp, flat = array_module(self, values), flattened(values)
         if self.is_used is not None:
@@ -257,8 +263,8 @@ def _prediction(returned: PyTree, y: Array, name: str) -> Array:
     values = xp.asarray(returned)
     if values.shape not in (y.shape, ()):
         raise ValueError(
-            f"The model returned shape {values.shape} and {name} has shape {y.shape}. "
-            "Give both the same shape."
+            f"The model returned shape {values.shape} and {name} has shape {y.shape}. Give both the "
+            "same shape, or pass batch_axes= to make a fit for each place along the other axes."
         )
     if values.ndim and np.iscomplexobj(values) != np.iscomplexobj(y):
         raise TypeError(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -21,13 +21,17 @@ from hde_jax.core.job import MOST_PYTHON_TURNS, Job
 from hde_jax.core.result import Result, Status
 from hde_jax.driver.jobs import compare_at_result, run_job
 from hde_jax.driver.monitor import Monitor
+from hde_jax.fingerprint import digest
 from hde_jax.fitting import columns, models, task
-from hde_jax.fitting.data import Data, check_range, flattened, read_data
+from hde_jax.fitting.batches import BatchFitter, Parts
+from hde_jax.fitting.data import Data, check_range, read_data
 from hde_jax.fitting.loops import CompiledDescents, PythonDescents
-from hde_jax.fitting.losses import Loss, LossName, autocorrelation, read_loss
+from hde_jax.fitting.losses import Loss, LossName, read_loss
+from hde_jax.fitting.marquardt import BARRIER_WEIGHT
 from hde_jax.fitting.model import Model
 from hde_jax.fitting.refinement import DescentsFile, Refinement, prepare_lone_run
 from hde_jax.fitting.result import FitResult, FitSettings
+from hde_jax.fitting.stacks import Arguments, read_batch
 from hde_jax.fitting.task import Task
 from hde_jax.objective.bounds import Bounds, refuse_if_transposed
 from hde_jax.objective.constraints import MadeConstraints, joined_limits, make_constraints
@@ -36,13 +40,14 @@ from hde_jax.objective.layout import array_module
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import sample
 from hde_jax.objective.space import read_flat_bounds
+from hde_jax.objective.tracing.computation import trace
 from hde_jax.optimize import minimize, solve_traced
 from hde_jax.precision import for_user
 from hde_jax.saving.checkpoint import saved_settings
-from hde_jax.trees import PyTree, tree_rows
+from hde_jax.trees import PyTree, Tree, tree_rows
 
 _Descents = CompiledDescents | PythonDescents
-_ORDERED = 0.5  # the data's autocorrelation, above which neighbours count as alike
+_NOT_FOR_BATCHES = {"runs", "devices", "callback", "callback_every"}
 
 
 def fit(
@@ -57,6 +62,7 @@ def fit(
     loss: LossName = "squares",
     loss_scale: ArrayLike | None = None,
     intervals: float | None = None,
+    batch_axes: int | str | Sequence[int | str] | None = None,
     algorithm: Algorithm[Any] | str | None = None,
     max_evals: ArrayLike | None = None,
     **options: Any,
@@ -99,60 +105,146 @@ def fit(
         loss: `"squares"`, `"poisson"` for counts, or one of SciPy's robust losses `"soft_l1"`,
             `"huber"` and `"cauchy"`.
         loss_scale: The weighted residual beyond which a robust loss sees an outlier, which is
-            SciPy's `f_scale`. The default is 1.
+            SciPy's `f_scale`. By default it is estimated from the residuals.
         intervals: A confidence level, such as 0.95, for `FitResult.intervals`. Their evaluations
             come on top of `max_evals`.
+        batch_axes: Axes of `ydata`, by number or by xarray's names, to make one fit for each place
+            along them. The result's arrays then have those axes first. `sigma` may have all of
+            `ydata`'s axes or the batch's shape, and a bound of the batch's shape differs from fit
+            to fit.
         algorithm: The search, which then gets four fifths of the budget. By default it is a brief
             one by dHDE or, with constraints, integers or choices, a full one by `"auto"`.
         max_evals: The most evaluations of the model in a run. The default is 10,000 D.
         **options: Any other argument of `minimize`, such as `runs`, `seed` or `constraints`.
     """
-    _check_names(options)
+    _check_names(options, is_batch=batch_axes is not None)
     args = as_tuple(options.pop("args", ()))
     models.check_model(model)
     models.check_signature(model, args)
     watching = [field.name for field in dataclasses.fields(Monitor) if field.name in options]
     monitor = Monitor(**{name: options.pop(name) for name in watching})
-    if not (type(bounds) is list and all(type(entry) is tuple for entry in bounds)):
-        refuse_if_transposed(bounds)
-    given = read_flat_bounds(bounds, options.get("integrality"), options.get("x0"))
-
-    omits_nan = checks.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    accepts = partial(models.accepts, model, given, args)
-    xdata = columns.without_unread(xdata, accepts)
-    data = read_data(xdata, ydata, sigma, omits_nan, partial(models.outline, model, given, args))
-    is_external = isinstance(model, External)  # whose calls may be too dear to spend on a question
-    data = data._replace(x=columns.with_real_columns(data.x, None if is_external else accepts))
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
-    chosen_loss = read_loss(loss, loss_scale, data, sigma is not None, absolute_sigma)
-    is_absolute = absolute_sigma or chosen_loss.counts is not None
-    settings = FitSettings(chosen_loss.name, is_absolute, _level(intervals))
-
-    constraints = options.get("constraints")
-    has_constraints = constraints is not None and constraints not in ((), [])
-    shares = task.divide(given, algorithm, max_evals, has_constraints)
-    options |= {"args": (data, *args), "algorithm": shares.algorithm, "max_evals": shares.search}
-
-    def work(job: Job) -> FitResult:
-        models.check_model(job.source.fun)  # a plain model may have proved to be random
-        check_range(data, job.setup.space.dtype)
-        job = dataclasses.replace(job, most_python_turns=MOST_PYTHON_TURNS, is_final=False)
-        call = _FitCall(job, data, chosen_loss, settings, shares, options)
-        if versions.is_inside_transformation():
-            result = call.run_traced(monitor)
-        else:
-            result = call.run(monitor)
-            best = np.lexsort((result.fun, result.violation))[0]
-            if caveats := " ".join(result._caveats((best,))):
-                checks.warn(caveats)
-        return result if job.runs else tree_rows(result, 0)
-
-    objective, saved = models.objective_of(model, chosen_loss), saved_settings(monitor.checkpoint)
-    result = with_job(work, objective, bounds, saved=saved, callback=monitor.callback, **options)
+    request = _Request(
+        model=model,
+        xdata=xdata,
+        args=args,
+        omits_nan=checks.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit",
+        absolute_sigma=checks.flag("absolute_sigma", absolute_sigma),
+        loss=loss,
+        loss_scale=loss_scale,
+        level=_level(intervals),
+        algorithm=algorithm,
+        max_evals=max_evals,
+        options=options,
+    )
+    given = Arguments(ydata, sigma, bounds)
+    if batch_axes is None:
+        result = request.with_call(partial(_fit_one, monitor), given, monitor)
+    else:
+        result = _fit_batch(request, given, batch_axes, monitor)
     return for_user(result, result.fun.dtype)
 
 
-def _check_names(options: dict[str, Any]) -> None:
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """The arguments that are the same for all fits of a batch."""
+
+    model: Callable[..., Any]
+    xdata: PyTree
+    args: tuple[Any, ...]
+    omits_nan: bool
+    absolute_sigma: bool
+    loss: str
+    loss_scale: ArrayLike | None
+    level: float | None
+    algorithm: Algorithm[Any] | str | None
+    max_evals: ArrayLike | None
+    options: dict[str, Any]
+
+    def with_call(
+        self, work: Callable[["_FitCall"], Tree], arguments: Arguments, monitor: Monitor
+    ) -> Tree:
+        """Reads one fit's data and bounds, and does the work in the fit's precision."""
+        (ydata, sigma, bounds), model, options = arguments, self.model, self.options
+        if not (type(bounds) is list and all(type(entry) is tuple for entry in bounds)):
+            refuse_if_transposed(bounds)
+        given = read_flat_bounds(bounds, options.get("integrality"), options.get("x0"))
+
+        accepts = partial(models.accepts, model, given, self.args)
+        outline = partial(models.outline, model, given, self.args)
+        xdata = columns.without_unread(self.xdata, accepts)
+        data = read_data(xdata, ydata, sigma, self.omits_nan, outline)
+        is_external = isinstance(model, External)  # whose calls may be too dear for a question
+        data = data._replace(x=columns.with_real_columns(data.x, None if is_external else accepts))
+        loss = read_loss(self.loss, self.loss_scale, data, sigma is not None, self.absolute_sigma)
+        settings = FitSettings(
+            loss.name, self.absolute_sigma or loss.counts is not None, self.level
+        )
+
+        constraints = options.get("constraints")
+        has_constraints = constraints is not None and constraints not in ((), [])
+        shares = task.divide(given, self.algorithm, self.max_evals, has_constraints)
+        search = {
+            "args": (data, *self.args),
+            "algorithm": shares.algorithm,
+            "max_evals": shares.search,
+        }
+
+        def with_this(job: Job) -> Tree:
+            models.check_model(job.source.fun)  # a plain model may have proved to be random
+            check_range(data, job.setup.space.dtype)
+            job = dataclasses.replace(job, most_python_turns=MOST_PYTHON_TURNS, is_final=False)
+            return work(_FitCall(job, data, loss, settings, shares, options))
+
+        objective, saved = models.objective_of(model, loss), saved_settings(monitor.checkpoint)
+        return with_job(
+            with_this, objective, bounds, saved=saved, callback=monitor.callback, **options | search
+        )
+
+
+def _fit_one(monitor: Monitor, call: "_FitCall") -> FitResult:
+    if versions.is_inside_transformation():
+        result = call.run_traced(monitor)
+    else:
+        result = call.run(monitor)
+        best = np.lexsort((result.fun, result.violation))[0]
+        if caveats := " ".join(result._caveats((best,))):
+            checks.warn(caveats)
+    return result if call.job.runs else tree_rows(result, 0)
+
+
+def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Monitor) -> FitResult:
+    """One fit of the batch is read as it is, which checks the arguments and sets the precision."""
+    batch = read_batch(given, batch_axes, request.omits_nan, request.loss == "poisson")
+    request = dataclasses.replace(request, omits_nan=request.omits_nan or batch.has_gaps)
+    shares, unwatched = batch.rows(batch.fullest), Monitor()
+
+    def parts(_: tuple[()], *shares: Array) -> Parts:
+        return request.with_call(_FitCall.parts, batch.arguments_with(list(shares)), unwatched)
+
+    def work(sample: _FitCall) -> FitResult:
+        if not isinstance(sample.job.objective, Objective):
+            raise TypeError(
+                "batch_axes needs a model and constraints that JAX can trace. Write them with "
+                "jax.numpy in place of numpy, or call fit for each data set in a loop."
+            )
+        make = trace(parts, (), *jax.eval_shape(lambda *each: each, *shares))
+        settings = sample.settings._replace(is_batch=True)
+        arrays = [(np.ma.getdata(s.array), np.ma.getmask(s.array)) for s in batch.stacks]
+        identity = partial(
+            digest, request.model, settings, batch.shape, arrays, make.scalars, make.data
+        )
+        return BatchFitter(batch, make, settings).run(monitor, identity)
+
+    return request.with_call(work, batch.arguments_with(shares), unwatched)
+
+
+def _check_names(options: dict[str, Any], is_batch: bool) -> None:
+    for name in options.keys() & {"has_aux", "record", "known"}:
+        raise TypeError(f"fit takes no {name}. Leave it out, or use hde_jax.minimize.")
+    for name in options.keys() & _NOT_FOR_BATCHES if is_batch else ():
+        raise TypeError(f"{name} cannot be used with batch_axes. Leave it out.")
+    if is_batch and versions.is_inside_transformation():
+        raise TypeError("batch_axes cannot be used inside jax.jit or jax.vmap. Use vmap there.")
     if "p0" in options:
         raise TypeError("fit needs no p0, only bounds. To offer a good point, pass it as x0.")
     if "f_scale" in options:
@@ -206,7 +298,7 @@ class _FitCall:
 
     def _traced_descents(self, constraints: MadeConstraints) -> tuple[Task, _Descents]:
         """Those of a lone fit begin to compile, which can go on during the search."""
-        model = models.traced_model(self.job, self.loss, constraints.ready)
+        model = models.traced_model(self.job, self.loss, constraints.ready, self.shares.descents)
         task = self._task(self._limits(constraints), model)
         if not self.job.is_alone_on_a_cpu:
             return task, CompiledDescents(model)
@@ -226,15 +318,21 @@ class _FitCall:
         search = dataclasses.replace(search, nfev=nfev)
         return self._task(limits, model), PythonDescents(model), search
 
-    def run_traced(self, monitor: Monitor) -> FitResult:
+    def parts(self) -> Parts:
         job, constraints = self.job, self._constraints()
-        search = solve_traced(job, monitor)
-        model = models.traced_model(job, self.loss, constraints.ready)
+        assert isinstance(job.objective, Objective)
+        model = models.traced_model(job, self.loss, constraints.ready, self.shares.descents)
         task = self._task(self._limits(constraints), model)
+        return Parts(job.setup, job.objective, job.seed, job.x0, model, task)
+
+    def run_traced(self, monitor: Monitor) -> FitResult:
+        job, search = self.job, solve_traced(self.job, monitor)
+        _, objective, _, _, model, task = self.parts()
         model, task, search = jax.lax.stop_gradient((model, task, search))
         refined = Refinement(CompiledDescents(model), task, search, self.settings).run_traced()
-        assert isinstance(job.objective, Objective)
-        result = with_derivatives(refined, job.setup, job.objective)
+        if refined.loss_scale is not None and self.loss.is_estimated:
+            objective = models.objective_at_scale(job, refined.loss_scale.min())
+        result = with_derivatives(refined, job.setup, objective)
         assert isinstance(result, FitResult)
         stderr, ends = jax.tree.map(
             partial(_without_derivative, result.fun), (result._bars.stderr, result._intervals)
@@ -257,9 +355,7 @@ class _FitCall:
         stall_evals = np.iinfo(counting).max if setup.stall_evals is None else setup.stall_evals
         # A count's weight is 1 / sqrt(count), so the squares of the weighted counts are the counts.
         squares = data.weighted(data.y) ** 2 if self.loss.counts is None else self.loss.counts
-        signal, values = xp.sqrt(squares.sum()), flattened(data.y)
-        with np.errstate(all="ignore"):
-            is_ordered = autocorrelation(values - values.mean()) > _ORDERED
+        signal = xp.sqrt(squares.sum())
 
         def scalar(value: ArrayLike, dtype: np.dtype | type) -> Array:
             return array_module(value).asarray(value, dtype)
@@ -269,7 +365,6 @@ class _FitCall:
             limits=limits,
             signal=scalar(xp.where(xp.isfinite(signal), signal, xp.nan), dtype),
             count=scalar(data.count, dtype),
-            is_ordered=scalar(is_ordered, bool),
             model_eps=scalar(model.eps if isinstance(self.job.source.fun, External) else 0, dtype),
             has_lost_slopes=scalar(False, bool),
             absolute_sigma=scalar(self.settings.is_absolute, bool),
@@ -280,6 +375,8 @@ class _FitCall:
             ),
             target=setup.target,
             stall_evals=scalar(stall_evals, counting),
+            barrier_weight=None if self.loss.counts is None else scalar(BARRIER_WEIGHT, dtype),
+            first_loss_scale=model.loss.scale if self.loss.is_estimated else None,
         )
 
 

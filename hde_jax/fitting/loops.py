@@ -27,14 +27,19 @@ from hde_jax.xla.packing import Packed, pack, unpack
 from hde_jax.xla.program import Executable, Program, for_single_steps
 
 _LONGEST_CHUNK = 1.0  # seconds, after which the descents can be saved, however quick they were
-_NextUp = Packed[tuple[Array, Array, Array]]  # the status, the trials and their sensitivity
+_NextUp = Packed[tuple[Any, ...]]  # the status, and what `multistart.ask` gives
 
 
 @dataclasses.dataclass(frozen=True)
 class CompiledDescents:
-    """Programs that hold the model, for several fits, a GPU, or a user's `jit`."""
+    """Programs that hold the model, for several fits, a GPU, or a user's `jit`.
+
+    Under `vmap`, a CPU takes the fits one by one, so that none waits for the slowest. A caller
+    that regroups them itself can have them `in_lockstep`, which is faster.
+    """
 
     model: Model
+    in_lockstep: bool = False
 
     def advance(self, task: Task, runs: Descents, steps: int) -> Descents:
         """At most so many steps of every run."""
@@ -48,13 +53,15 @@ class CompiledDescents:
         return self._for_each(_profile, contours, task)
 
     def _for_each(self, fn: Callable[..., Tree], runs: PyTree, task: Task, *more: Any) -> Tree:
-        program = Program("the descents with your model", _over_fits, fn)
+        is_sequential = default_device().platform == "cpu" and not self.in_lockstep
+        program = Program("the descents with your model", _over_fits, fn, is_sequential)
         return jax.device_get(program(self.model, task, runs, *more))
 
 
-def _over_fits(fn: Callable[..., Tree], model: Model, task: Task, runs: PyTree, *more: Any) -> Tree:
-    """Under `vmap`, a CPU takes the fits one by one, so that none waits for the slowest."""
-    if default_device().platform == "cpu":
+def _over_fits(
+    fn: Callable[..., Tree], is_sequential: bool, model: Model, task: Task, runs: PyTree, *more: Any
+) -> Tree:
+    if is_sequential:
         fn = jax.custom_batching.sequential_vmap(fn)
     return jax.vmap(lambda run: fn(model, task, run, *more))(runs)
 
@@ -75,7 +82,9 @@ def _profile(model: Model, task: Task, contour: Contour) -> tuple[Array, Array]:
     def step(carry: tuple[Profiles, Array]) -> tuple[Profiles, Array]:
         state, spent = carry
         sensitivity = multistart.sensitivity(task, state.descent.quadratic)
-        found, evaluations = model.expand(task, state.descent.trial, sensitivity)
+        found, evaluations = model.expand(
+            task, state.descent.trial, sensitivity, contour.loss_scale
+        )
         return profiles.tell(task, contour, state, found), spent + evaluations
 
     start = profiles.start(task, contour), jnp.int32(0)
@@ -101,26 +110,28 @@ class PythonDescents:
     def _descend(self, task: Task, steps: int, run: Descents) -> Descents:
         turn, packed = prepare_turn(task, run).call, pack(run)
         packed_task = jax.device_put(pack(task), host_device())
-        status, (trials, sensitivity) = multistart.status(task, run), multistart.ask(task, run)
+        status, asked = multistart.status(task, run), multistart.ask(task, run)
         until = time.perf_counter() + _LONGEST_CHUNK
         for _ in range(steps):
             if status != int(Status.RUNNING):
                 break
-            packed, next_up = turn(
-                packed_task, packed, *self.model.expand(task, trials, sensitivity)
-            )
-            status, trials, sensitivity = unpack(next_up)
+            packed, next_up = turn(packed_task, packed, *self.model.expand(task, *asked))
+            status, asked = unpack(next_up)
             if time.perf_counter() > until:
                 break
         return unpack(packed)
 
     def _profile(self, task: Task, contour: Contour) -> tuple[Any, Any]:
         state, spent = jax.device_get(stored(profiles.start, task, contour).call(task, contour)), 0
-        tell = stored(profiles.tell, task, contour, state, _expansion_like(state.descent)).call
+        tell = stored(
+            profiles.tell, task, contour, state, _expansion_like(task, state.descent)
+        ).call
         while not state.is_done.all():
             rows = np.flatnonzero(~state.is_done)
             sensitivity = multistart.sensitivity(task, state.descent.quadratic)[rows]
-            found, evaluations = self.model.expand(task, state.descent.trial[rows], sensitivity)
+            found, evaluations = self.model.expand(
+                task, state.descent.trial[rows], sensitivity, contour.loss_scale
+            )
             # A profile that is done ignores what it is told.
             found = tree_rows(found, np.maximum(np.cumsum(~state.is_done) - 1, 0))
             state = jax.device_get(tell(task, contour, state, found))
@@ -131,17 +142,18 @@ class PythonDescents:
 def stored(fn: Callable[..., Tree], *arguments: PyTree) -> Executable[Tree]:
     """Begins to compile a step of the Python loop."""
     with jax.default_device(host_device()):
-        options = for_single_steps()
+        options = for_single_steps(sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) * 100)
         return Program("the descents", fn, compiler_options=options).prepare(*arguments)
 
 
 def prepare_turn(task: Task, run: Descents) -> Executable[tuple[Packed[Descents], _NextUp]]:
-    return stored(_turn, pack(task), pack(run), _expansion_like(run.current), np.int32(0))
+    return stored(_turn, pack(task), pack(run), _expansion_like(task, run.current), np.int32(0))
 
 
-def _expansion_like(descents: Any) -> Expansion:
+def _expansion_like(task: Task, descents: Any) -> Expansion:
     costs = descents.quadratic.cost
-    return Expansion(descents.quadratic, costs, costs, descents.constraints)
+    scales = None if task.first_loss_scale is None else costs
+    return Expansion(descents.quadratic, costs, scales, costs, descents.constraints)
 
 
 def _turn(
@@ -149,7 +161,7 @@ def _turn(
 ) -> tuple[Packed[Descents], _NextUp]:
     task = unpack(packed_task)
     run = multistart.tell(task, unpack(packed), found, evaluations)
-    return pack(run), pack((multistart.status(task, run), *multistart.ask(task, run)))
+    return pack(run), pack((multistart.status(task, run), multistart.ask(task, run)))
 
 
 def _one_by_one(fn: Callable[..., Tree], runs: Descents | Contour) -> Tree:

@@ -18,10 +18,12 @@ from hde_jax.fitting.data import Data
 from hde_jax.fitting.differences import Slopes
 from hde_jax.fitting.task import Quadratic
 from hde_jax.objective.layout import array_module
-from hde_jax.xla.linalg import exact_product
+from hde_jax.xla.linalg import gram_matrix
 
 LossName = Literal["squares", "poisson", "soft_l1", "huber", "cauchy"]
-ROBUST = ("soft_l1", "huber", "cauchy")
+# The scales, in standard deviations, at which each has 95% of the efficiency of least squares.
+ROBUST = {"soft_l1": 1.287, "huber": 1.345, "cauchy": 2.385}
+_MEDIAN_SIZE = 0.6745  # of a normal deviate
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +34,7 @@ class Loss:
     name: str = dataclasses.field(default="squares", metadata={"static": True})
     scale: Array | None = None  # of a robust loss
     counts: Array | None = None  # [m], for Poisson's
+    is_estimated: bool = dataclasses.field(default=False, metadata={"static": True})  # the scale
 
     def cost(self, values: Array) -> Array:
         xp = array_module(self, values)
@@ -48,14 +51,13 @@ class Loss:
         iteratively reweighted least squares for a robust loss.
         """
         xp = array_module(self, found)
-        values, slopes = found.values, found.slopes
+        values, slopes, barrier = found.values, found.slopes, None
         residuals = standardised = values
         if self.counts is not None:
             counts = xp.broadcast_to(self.counts, values.shape)
-            # An empty bin's cost is linear in its mean. Some curvature keeps the step finite.
-            weights = xp.where(counts > 0, xp.sqrt(counts) / values, 0.5 / xp.sqrt(values + 1))
-            residuals = xp.where(counts > 0, (values - counts) / xp.sqrt(counts), 1 / weights)
             standardised = (values - counts) / xp.sqrt(values + 1)
+            residuals, weights, nearness = _poisson_terms(values, counts, xp)
+            barrier = gram_matrix(slopes * nearness[..., None, :])
             slopes = slopes * weights[..., None, :]
         elif self.scale is not None:
             weights = xp.sqrt(self._robust(values, xp)[1])
@@ -64,10 +66,26 @@ class Loss:
         cost = self.cost(values)
         quadratic = Quadratic(
             cost=xp.where(xp.isnan(cost), xp.inf, cost),
-            gradient=exact_product(slopes, residuals[..., None])[..., 0],
-            normal=exact_product(slopes, slopes.mT),
+            gradient=(slopes * residuals[..., None, :]).sum(-1),
+            normal=gram_matrix(slopes),
+            barrier=barrier,
         )
-        return quadratic, autocorrelation(standardised)
+        lagged = (standardised[..., 1:] * standardised[..., :-1]).sum(-1)
+        return quadratic, lagged / (standardised**2).sum(-1)
+
+    def suggested_scale(self, values: Array, count: Array, free: Array) -> Array | None:
+        """From the median size of the residuals [n, m], if the scale is to be estimated.
+
+        A fit can pass through as many points as it has `free` parameters, so that many of the
+        least are left out, with the zeros of omitted values.
+        """
+        if not self.is_estimated:
+            return None
+        xp, last = array_module(values, count, free), values.shape[-1] - 1
+        middle = last - xp.maximum(count - free.astype(count.dtype) - 1, 0) / 2
+        sizes = xp.sort(xp.abs(values), axis=-1)
+        low, high = (sizes[:, side(middle).astype(np.int32)] for side in (xp.floor, xp.ceil))
+        return ROBUST[self.name] / _MEDIAN_SIZE * (low + high) / 2
 
     def as_least_squares(
         self, values: Array, slopes: Array, count: Array, dof: Array
@@ -104,9 +122,24 @@ class Loss:
         return xp.where(z <= 1, z, 2 * root - 1), 1 / root, (z <= 1).astype(z.dtype)
 
 
-def autocorrelation(values: Array) -> Array:
-    """At a lag of one along the last axis, about zero."""
-    return (values[..., 1:] * values[..., :-1]).sum(-1) / (values**2).sum(-1)
+def _poisson_terms(means: Array, counts: Array, xp: ModuleType) -> tuple[Array, Array, Array]:
+    """Residuals, the weights of their slopes, and those of the barrier's.
+
+    An empty bin's cost is linear in its mean, so nothing in it warns that the mean ends at zero.
+    The barrier does, as in Dikin's affine scaling.
+    """
+    weights = xp.where(counts > 0, xp.sqrt(counts) / means, 0.5 / xp.sqrt(means + 1))
+    residuals = xp.where(counts > 0, (means - counts) / xp.sqrt(counts), 1 / weights)
+    least = float(np.finfo(means.dtype).eps) ** 0.6  # or rounding would hide the rest of the cost
+    nearness = xp.where(counts > 0, 0, (means + least) ** -0.5)
+    # From outside, a step aims as far above zero as the means now lie below it.
+    is_negative = means < 0
+    is_outside = is_negative.any(-1, keepdims=True)
+    return (
+        xp.where(is_outside, xp.where(is_negative, 2 * means - least, 0), residuals),
+        xp.where(is_outside, is_negative.astype(means.dtype), weights),
+        xp.where(is_outside, 0, nearness),
+    )
 
 
 def _deviance(means: Array, counts: Array, xp: ModuleType) -> Array:
@@ -130,7 +163,9 @@ def read_loss(
                 f"loss={name!r} takes the size of the error bars from the residuals, since "
                 "outliers do not follow sigma. Leave absolute_sigma out."
             )
-        size = checks.number("loss_scale", 1.0 if scale is None else scale)
+        if scale is None:
+            return Loss(name, scale=_first_scale(name, data), is_estimated=True)
+        size = checks.number("loss_scale", scale)
         if not checks.is_traced(size) and not 0 < size < np.inf:
             raise ValueError(f"loss_scale={scale} is not valid. Pass a finite number above 0.")
         return Loss(name, scale=size.astype(float) if checks.is_traced(size) else size)
@@ -151,3 +186,12 @@ def read_loss(
             "counts, and put the background in the model."
         )
     return Loss(name, counts=xp.where(counts < 0, xp.nan, counts))
+
+
+def _first_scale(name: str, data: Data) -> Array:
+    """The data's mean distance from a constant, which is more than a good model leaves."""
+    xp, values = array_module(data), data.weighted(data.y)
+    size = xp.abs(data.best_constant() - values).sum() / xp.maximum(data.count, 1).astype(float)
+    size = xp.where(size > 0, size, xp.abs(values).max())
+    scale = ROBUST[name] / _MEDIAN_SIZE * xp.where(size > 0, size, 1)
+    return scale if xp is np else jax.lax.stop_gradient(scale)

@@ -4,7 +4,8 @@ A step solves (JᵀJ + damping S) step = -Jᵀr. The damping follows Nielsen (19
 scaling S Moré (1978). Optimistix's solver knows no bounds, and SciPy's cannot be traced.
 
 With constraints, the step is one of sequential quadratic programming with an exact penalty, whose
-weights follow Powell (1978).
+weights follow Powell (1978). For counts, the damping also holds back the steps that lead towards a
+mean of zero, so that a descent can slide along that limit.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,8 @@ _MARGIN = 16.0  # rounding errors by which a step aims inside the limits, which 
 SLIGHT_DAMPING = 1e-6  # below which a step is practically that of Gauss and Newton
 _FIRST_DAMPING = 0.01
 _MOST_FAILURES = 9
+_MOST_RETURNS = 4  # steps to get back from where a mean of counts is negative
+BARRIER_WEIGHT = 100.0
 
 
 def violations(task: Task, values: Array) -> Array:
@@ -90,13 +93,14 @@ class MarquardtState(NamedTuple):
 
 def start(task: Task, point: Array, damping: float = _FIRST_DAMPING) -> MarquardtState:
     zeros, infinity = jnp.zeros_like(point), jnp.full((), jnp.inf, point.dtype)
+    barrier = None if task.barrier_weight is None else jnp.diag(zeros)
     constraints = penalties = None
     if task.limits is not None:
         penalties = jnp.zeros(len(task.limits.lower), point.dtype)
         constraints = LinearisedConstraints(penalties, jnp.outer(zeros, penalties))
     return MarquardtState(
         point=point,
-        quadratic=Quadratic(cost=infinity, gradient=zeros, normal=jnp.diag(zeros)),
+        quadratic=Quadratic(infinity, zeros, jnp.diag(zeros), barrier),
         trial=point,
         promised=infinity,
         damping=jnp.full((), damping, point.dtype),
@@ -116,7 +120,8 @@ def resolution(cost: Array, signal: Array) -> Array:
 
 def advance(task: Task, movable: Array, state: MarquardtState, found: Expansion) -> MarquardtState:
     """Takes in the evaluation of the trial, and chooses the next one along the movable axes."""
-    cost, is_first = state.quadratic.cost, state.steps == 0
+    cost = state.quadratic.cost
+    is_first = (state.steps == 0) | jnp.isinf(cost)
     before = _merit(task, state.penalties, cost, state.constraints)
     after = _merit(task, state.penalties, found.quadratic.cost, found.constraints)
     accepted = is_first | (after < before)
@@ -137,7 +142,7 @@ def advance(task: Task, movable: Array, state: MarquardtState, found: Expansion)
         quadratic=quadratic,
         constraints=constraints,
         damping=damping,
-        scale=jnp.maximum(state.scale, jnp.diagonal(quadratic.normal)),
+        scale=jnp.maximum(jnp.where(is_first, 0, state.scale), jnp.diagonal(quadratic.normal)),
         failures=jnp.where(accepted & ~is_too_short, 0, state.failures + 1),
         steps=state.steps + 1,
     )
@@ -150,19 +155,23 @@ def has_converged(task: Task, state: MarquardtState) -> Array:
     is_level = (state.promised <= resolution(cost, task.signal)) & (state.damping <= SLIGHT_DAMPING)
     if state.constraints is not None:  # only a point that is strictly feasible can be the result
         is_level &= (violations(task, state.constraints.values) == 0).all()
-    return is_level | (state.failures > _MOST_FAILURES) | jnp.isinf(cost)
+    may_return = (state.trial != state.point).any() & (state.steps <= _MOST_RETURNS)
+    may_return &= task.barrier_weight is not None
+    return jnp.where(jnp.isinf(cost), ~may_return, is_level | (state.failures > _MOST_FAILURES))
 
 
-def fall_in_sight(task: Task, state: MarquardtState) -> Array:
-    """The fall that a step promises without damping, unless the last step has failed.
+def step_in_sight(task: Task, state: MarquardtState) -> tuple[Array, Array]:
+    """The fall that a step promises without damping and its aim, unless the last step has failed.
 
     Along a narrow valley, a damped step promises little however far the minimum is.
     """
+    damped = state.promised, state.trial
     if state.constraints is not None:  # solving for a second step would double the work
-        return state.promised
+        return damped
     damping = jnp.minimum(state.damping, SLIGHT_DAMPING)
-    undamped = _with_trial(task, task.space.continuous, state._replace(damping=damping)).promised
-    return jnp.where((state.failures == 0) & jnp.isfinite(undamped), undamped, state.promised)
+    bold = _with_trial(task, task.space.continuous, state._replace(damping=damping))
+    is_sound = (state.failures == 0) & jnp.isfinite(bold.promised)
+    return choose(is_sound, (bold.promised, bold.trial), damped)
 
 
 def feasible_cost(task: Task, state: MarquardtState) -> Array:
@@ -185,7 +194,7 @@ def _merit(
 
 
 def _with_trial(task: Task, movable: Array, state: MarquardtState) -> MarquardtState:
-    space, point, (cost, gradient, normal) = task.space, state.point, state.quadratic
+    space, point, (cost, gradient, normal, barrier) = task.space, state.point, state.quadratic
     is_free = movable & jnp.isfinite(state.scale)
     if state.constraints is None:  # with constraints, the bounds are among them
         is_held = jnp.where(gradient > 0, point <= space.floor, point >= space.ceiling)
@@ -193,9 +202,11 @@ def _with_trial(task: Task, movable: Array, state: MarquardtState) -> MarquardtS
     normal = jnp.where(is_free[:, None] & is_free[None], normal, 0)
     gradient = jnp.where(is_free, gradient, 0)
     # Adding the cost keeps a parameter that has little effect from leaping across the box.
-    unit = jnp.where(is_free, (state.scale + cost) ** -0.5, 0)
+    unit = jnp.where(is_free, (state.scale + jnp.where(jnp.isinf(cost), 0, cost)) ** -0.5, 0)
     identity = jnp.eye(space.dim, dtype=point.dtype)
     damped = unit[:, None] * normal * unit[None] + state.damping * identity
+    if barrier is not None:
+        damped += state.damping * task.barrier_weight * unit[:, None] * barrier * unit[None]
     step = -unit * solve_positive_definite(damped, unit * gradient)
     relief: Array | int = 0
     if state.constraints is not None and state.penalties is not None:

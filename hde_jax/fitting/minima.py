@@ -13,10 +13,8 @@ from hde_jax.objective.space import Space
 
 KEPT = 12
 _SAME_PLACE = 0.02  # of the box's width
-# How often the best minimum must be found. The more the residuals say against the fit, the smaller
-# the basins that are worth waiting for.
-_FINDS_IF_NOISE, _FINDS_IF_UNTESTED, _FINDS_IF_TREND = 6, 15, 100
-_FEWEST_TO_TEST = 30  # data points, for the residuals' autocorrelation to mean something
+_MANY_DESCENTS, _FEW_FINDS = 100, 4
+_PLATEAU_DESCENTS = 1000
 _TREND = 2.5  # standard deviations of the autocorrelation of white noise, which are 1 / sqrt(n)
 _CROWD = 20.0  # in chi-square; the best few of many fits to pure noise lie closer than this
 
@@ -30,15 +28,32 @@ def coarse_tolerance(task: Task) -> Array:
     return array_module(task).minimum(1e-4, 0.1 / task.count)
 
 
-def record(task: Task, minima: Minima, ends: Ends, best_point: Array, best: Array) -> Minima:
-    """`best_point` is in search coordinates, and `best` is its cost."""
+def record(
+    task: Task, minima: Minima, ends: Ends, is_flat: Array, best_point: Array, best: Array
+) -> Minima:
+    """`best_point` is in search coordinates, and `best` is its cost.
+
+    `is_flat` marks the ends where a parameter has no effect. Those of equal cost are one minimum.
+    """
     reach, blur = _SAME_PLACE * (task.space.upper - task.space.lower), _blur(task, ends.costs)
     # A copy elsewhere, as when two peaks swap places, is known by its equal cost.
     tight = 0.1 * coarse_tolerance(task) * best + _rounding(task, best)
     hits = (jnp.abs(ends.costs - best) <= tight) & jnp.isfinite(best)
     hits |= archive.matches(ends, best_point[None], best[None], reach, blur)[:, 0]
-    minima = archive.with_ends(minima, ends, reach, blur)
+    reaches = jnp.where(is_flat[:, None, None], jnp.inf, reach[None, None])
+    minima = archive.with_ends(minima, ends, reaches, blur)
     return archive.with_finds(minima, ends, hits, best, _blur(task, best))
+
+
+def heading_for(task: Task, minima: Minima, trials: Array, limits: Array) -> Array:
+    """The cost of the known minimum that each step leads to, both in place and in its cost.
+
+    It is infinite where there is none.
+    """
+    reach = _SAME_PLACE * (task.space.upper - task.space.lower)
+    aims = Ends(trials, limits, jnp.ones(trials.shape, bool))
+    meets = archive.matches(aims, minima.points, minima.costs, reach, _blur(task, limits))
+    return jnp.where(meets, minima.costs[None], jnp.inf).min(1)
 
 
 def is_outdated(task: Task, minima: Minima, best: Array) -> Array:
@@ -49,28 +64,24 @@ def is_outdated(task: Task, minima: Minima, best: Array) -> Array:
 def is_settled(
     task: Task, minima: Minima, fresh_ended: Array, autocorrelation: Array, sensitivity: Array
 ) -> Array:
-    """Whether the best minimum has been found so often that the others do not matter.
+    """The default's rule, mended for the two things that residuals tell of the best point.
 
-    The last two arguments describe the best point.
+    A minimum that stands out from all others after many descents needs few finds, or a narrow one
+    would take the whole budget. A plateau is easy to find, and proves little if it leaves a trend.
     """
-    best = minima.level
-    variance = best / task.count
-    is_white = (task.count >= _FEWEST_TO_TEST) & (autocorrelation < _TREND * task.count**-0.5)
-    is_noise = is_white & task.is_ordered
-    needed = jnp.where(is_white, _FINDS_IF_UNTESTED, jnp.int32(_FINDS_IF_TREND))
-    needed = jnp.where(is_noise, _FINDS_IF_NOISE, needed)
-    # A plateau, where some parameter has no effect, is easy to find and proves nothing.
-    effects = (sensitivity * (task.signal + jnp.sqrt(best))) ** 2
-    is_plateau = (task.space.continuous & (effects <= variance)).any()
-    is_telling = is_noise | ~(is_plateau | _is_crowded(task, minima))
-    enough = jnp.where(is_telling, needed, np.iinfo(np.int32).max)
-    return archive.is_settled(minima, fresh_ended, enough, task.space.continuous)
+    stands_out = (fresh_ended >= _MANY_DESCENTS) & ~_is_crowded(task, minima)
+    enough = jnp.where(stands_out, _FEW_FINDS, jnp.int32(archive.ENOUGH_FINDS))
+    effects = (sensitivity * (task.signal + jnp.sqrt(minima.level))) ** 2
+    is_plateau = (task.space.continuous & (effects <= minima.level / task.count)).any()
+    has_trend = autocorrelation > _TREND * task.count**-0.5
+    is_suspect = is_plateau & has_trend & (fresh_ended < _PLATEAU_DESCENTS)
+    return archive.is_settled(minima, fresh_ended, enough, task.space.continuous) & ~is_suspect
 
 
 def is_doubtful(task: Task, minima: Minima) -> Array:
     """For descents that were cut short. A broad minimum in noise is soon found a few times."""
     is_one_of_many = (minima.found > KEPT) & _is_crowded(task, minima)
-    is_proven = ~is_one_of_many | _was_found(task, minima, _FINDS_IF_UNTESTED)
+    is_proven = ~is_one_of_many | _was_found(task, minima, archive.ENOUGH_FINDS)
     return ~(_was_found(task, minima, 2) & is_proven)
 
 

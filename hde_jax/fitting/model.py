@@ -22,7 +22,8 @@ from hde_jax.fitting.task import Expansion, LinearisedConstraints, Task
 from hde_jax.fitting.uncertainty import Look, Uncertainty
 from hde_jax.objective.layout import array_module
 from hde_jax.objective.space import Space
-from hde_jax.trees import Tree
+from hde_jax.trees import Tree, choose
+from hde_jax.xla.lockstep import any_run
 
 _STATIC = {"static": True}
 
@@ -36,11 +37,14 @@ class Model:
     autodiff: Callable[[Array], tuple[Array, Array]] | None  # those, and their slopes [n, D, m]
     constraints: Callable[[Array], tuple[Array, Array]] | None  # violations [n] and values [n, k]
     loss: Loss
+    constant: Array  # [m]: the values of the best model that is one number
     eps: float = dataclasses.field(metadata=_STATIC)  # the relative rounding error of the values
     width: int = dataclasses.field(metadata=_STATIC)  # descents at a time
     may_lose_slopes: bool = dataclasses.field(default=False, metadata=_STATIC)
 
-    def expand(self, task: Task, points: Array, sensitivity: Array) -> tuple[Expansion, Array]:
+    def expand(
+        self, task: Task, points: Array, sensitivity: Array, loss_scale: Array | None
+    ) -> tuple[Expansion, Array]:
         """All that a descent needs at these points, and the number of evaluations."""
         space, (exact, is_spoilt) = task.space, self._by_autodiff(points)
         if self.may_lose_slopes:
@@ -53,7 +57,9 @@ class Model:
         found = _branch(is_spoilt, by_differences, lambda: exact)
         violation = 0 * points[:, 0] if self.constraints is None else self.constraints(points)[0]
         constraints = self._linearised(space, points)
-        return Expansion(*self.loss.expand(found), violation, constraints), found.evaluations
+        loss = self._loss_at(loss_scale)
+        suggested = loss.suggested_scale(found.values, task.count, space.continuous.sum())
+        return Expansion(*loss.expand(found), suggested, violation, constraints), found.evaluations
 
     def error_bars(self, task: Task, run: Descents) -> tuple[Uncertainty, Array, Array]:
         """At the best point, with the evaluations they took and whether autodiff proved wrong."""
@@ -69,10 +75,24 @@ class Model:
         found = uncertainty.checked(space, points, first, second, is_flat, self.eps)
         accuracy = differences.accuracy(self.eps, is_exact & ~found.has_lost_slopes)
         constraints = self._linearised(space, points)
+        loss = self._loss_at(run.loss_scale)
         bars = uncertainty.estimate(
-            task, self.loss, points[0], found, constraints, accuracy.astype(space.dtype)
+            task, loss, points[0], found, constraints, accuracy.astype(space.dtype)
         )
-        return bars, second.found.evaluations, found.has_lost_slopes
+
+        gain = loss.cost(self.constant) - loss.cost(found.values)
+        has_room = run.nfev + 4 * space.dim <= task.budget
+        wide = xp.where(has_room, uncertainty.steps_if_faint(space, points, bars, gain), 0)
+
+        def look_wide() -> Slopes:
+            return self._by_differences(space, points, wide, second.found, is_central=True)
+
+        third = Look(_branch(wide.any(), look_wide, lambda: second.found), wide)
+        bars = uncertainty.without_noise(space, bars, gain, found, third)
+        return bars, third.found.evaluations, found.has_lost_slopes
+
+    def _loss_at(self, scale: Array | None) -> Loss:
+        return self.loss if scale is None else dataclasses.replace(self.loss, scale=scale)
 
     def _first_look(self, space: Space, points: Array, run: Descents) -> tuple[Look, Array, Array]:
         """With the coordinates that have no slope, and whether autodiff gave the slopes."""
@@ -141,6 +161,6 @@ class Model:
 
 
 def _branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    if is_traced(flag):
-        return lax.cond(flag, if_true, if_false)
+    if is_traced(flag):  # under `vmap`, the first is skipped unless a fit of the batch needs it
+        return lax.cond(any_run(flag), lambda: choose(flag, if_true(), if_false()), if_false)
     return if_true() if flag else if_false()

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
+from hde_jax import versions
 from hde_jax.algorithms.turn import Limits
 from hde_jax.core.job import Job
 from hde_jax.fitting.data import Data, is_joint
@@ -23,6 +26,7 @@ from hde_jax.objective.bounds import FlatBounds
 from hde_jax.objective.constraints import Constraint, MadeConstraints, evaluate_constraints
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import Layout, array_module
+from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_function import HostFunction
 from hde_jax.objective.python.host_objective import HostConstraints, with_width
 from hde_jax.objective.space import Space, space_of
@@ -31,6 +35,7 @@ from hde_jax.objective.tracing.faithful import checked_trace
 from hde_jax.objective.tracing.functions import Noisy
 from hde_jax.objective.tracing.user_function import UserFunction
 from hde_jax.trees import PyTree, Tree, tree_rows
+from hde_jax.xla.elementary import vectorised
 from hde_jax.xla.packing import Packed, pack, unpack
 from hde_jax.xla.program import Executable, Program, for_single_steps
 
@@ -38,7 +43,9 @@ ModelFunction: TypeAlias = Callable[..., PyTree]  # model(params, xdata, *args)
 
 _COLUMNS_HINT = "A DataFrame reaches the model as a dict of its columns. Index it by their names."
 _ORDER_HINT = "fit calls model(params, xdata), with the parameters first."
-_WIDTH = 4  # descents at a time
+_NARROW, _WIDE = 4, 16  # descents at a time
+_WORK_IN_A_TURN = 10**7  # numbers that a CPU gets through while Python takes a turn
+_FEWEST_TURNS = 50
 _PRINTED_DIGITS = range(3, 13)
 _FEWEST_TO_COUNT_DIGITS, _MOST_TO_COUNT_DIGITS = 5, 100  # different values
 
@@ -172,7 +179,8 @@ class _TracedResiduals:
 
     def with_slopes(self, points: Array) -> tuple[Array, Array]:
         moves = jnp.diag(jnp.where(self.space.continuous, self.space.upper - self.space.lower, 0))
-        return jax.vmap(lambda point: pushed_forward(self._at, point, moves))(points)
+        at = partial(vectorised, lambda point: pushed_forward(self._at, point, moves))
+        return jax.vmap(at)(points)
 
     def _at(self, point: Array) -> Array:
         return self.at_decoded(self.space.decode(point))
@@ -187,7 +195,9 @@ def _constraints_at(constraints: tuple[Constraint, ...], space: Space, points: A
     return evaluate_constraints(constraints, space.layout, space.decode(points))
 
 
-def traced_model(job: Job, loss: Loss, constraints: tuple[Constraint, ...]) -> Model:
+def traced_model(
+    job: Job, loss: Loss, constraints: tuple[Constraint, ...], budget: ArrayLike
+) -> Model:
     space, batch_size = job.setup.space.anonymous(), job.objective.batch_size
     objective, point = (
         _objective_in(job.source.fun),
@@ -195,11 +205,9 @@ def traced_model(job: Job, loss: Loss, constraints: tuple[Constraint, ...]) -> M
     )
     residuals = Residuals(objective.model, objective.loss)
     function = UserFunction("model", residuals, job.source.args, job.setup.space)
-    # The search's objective holds the same model, and has been compared with Python.
-    compared = [each for each in job.comparisons if each.function.role == "objective"]
-    traced = function.trace(compared[0].selects) if compared else checked_trace(function).traced
+    traced = _traced_like_objective(job, function)
     batched = _TracedResiduals(traced.with_rules_compared(point), space, batch_size)
-    width = min(_WIDTH, batch_size or _WIDTH)
+    width = min(_width(job, traced, budget), batch_size or _WIDE)
     autodiff: Any = Partial(_TracedResiduals.with_slopes, batched)
     try:
         _apply.trace(autodiff, jax.ShapeDtypeStruct((width, space.dim), space.dtype))
@@ -210,10 +218,37 @@ def traced_model(job: Job, loss: Loss, constraints: tuple[Constraint, ...]) -> M
         autodiff=autodiff,
         constraints=Partial(_constraints_at, constraints, space) if constraints else None,
         loss=_in_precision(loss, space),
+        constant=_constant(job, loss),
         eps=float(np.finfo(space.dtype).eps),
         width=width,
         may_lose_slopes=autodiff is not None and may_lose_slopes(traced.computation.jaxpr),
     )
+
+
+def objective_at_scale(job: Job, scale: Array) -> Objective:
+    """The search's objective with the robust loss's final scale, whose minimum the result is."""
+    assert isinstance(job.objective, Objective)
+    first = _objective_in(job.source.fun)
+    final = SumOfSquares(first.model, dataclasses.replace(first.loss, scale=scale))
+    function = UserFunction("objective", final, job.source.args, job.setup.space)
+    objective = dataclasses.replace(job.objective, fun=_traced_like_objective(job, function))
+    return objective.with_rules_compared(job.setup.space.dtype)
+
+
+def _traced_like_objective(job: Job, function: UserFunction) -> Traced:
+    """The search's objective holds the same model, and has been compared with Python."""
+    compared = [each for each in job.comparisons if each.function.role == "objective"]
+    return function.trace(compared[0].selects) if compared else checked_trace(function).traced
+
+
+def _width(job: Job, residuals: Traced, budget: ArrayLike) -> int:
+    """A turn from Python takes long enough to be shared among many descents of a cheap model."""
+    if not job.is_alone_on_a_cpu or versions.is_inside_transformation():
+        return _NARROW
+    slopes = 1 + job.setup.space.dim
+    cheap = _WORK_IN_A_TURN // (slopes * residuals.computation.signature.work)
+    affordable = int(np.asarray(budget)) // (_FEWEST_TURNS * slopes)
+    return _WIDE if min(cheap, affordable) >= _WIDE else _NARROW
 
 
 def called_from_python(model: Model, space: Space) -> Model:
@@ -273,7 +308,7 @@ def python_model(
 
     checked = None if limits is None else constraint_values
     if not isinstance(fun, External):  # only a constraint needs Python
-        traced = called_from_python(traced_model(job, loss, ()), space)
+        traced = called_from_python(traced_model(job, loss, (), 0), space)
         return dataclasses.replace(traced, constraints=checked)
 
     model, eps = _objective_in(fun.fn).model, float(np.finfo(space.dtype).eps)
@@ -291,7 +326,17 @@ def python_model(
         eps = max(eps, _eps_of(call(plain, space.layout, near, args[0].x, *args[1:])))
     # Enough descents at a time for their probes to keep the workers busy.
     width = math.ceil(fun.parallel / (space.dim * job.run_count))
-    return Model(values, None, checked, _in_precision(loss, space), eps, width)
+    loss = _in_precision(loss, space)
+    return Model(values, None, checked, loss, _constant(job, loss), eps, width)
+
+
+def _constant(job: Job, loss: Loss) -> Array:
+    """What the loss takes for the best model that is one number."""
+    data: Data = job.source.args[0]
+    with np.errstate(all="ignore"):
+        values = data.best_constant()
+    values = values - data.weighted(data.y) if loss.counts is None else values
+    return values.astype(job.setup.space.dtype)
 
 
 def _in_precision(loss: Loss, space: Space) -> Loss:

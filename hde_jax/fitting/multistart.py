@@ -3,9 +3,10 @@
 The first starts at the search's best point. *Fresh* ones start anywhere in the box. Once several
 minima are known, half are *hops*, which start at the best point with some coordinates redrawn.
 
-Where minima are many, half of the starts are *screened*: of several random points, the descent
-takes the one whose Gauss-Newton step promises the lowest cost. That step solves for the linear
-parameters, so for a sinusoid, one evaluation gives the periodogram's power at the point's period.
+A descent ends early if its next step leads into a known minimum, or if it cannot catch up with the
+best. Where minima are many, most descents are *hasty*: they go on only while the Gauss-Newton step
+promises a place among the best minima. That step solves for the linear parameters, so for a
+sinusoid, one evaluation gives the periodogram's power at the point's period.
 """
 
 from functools import partial
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hde_jax.algorithms.minima import Ends, Minima
 from hde_jax.algorithms.randomness import Stream
@@ -25,22 +26,24 @@ from hde_jax.fitting.marquardt import MarquardtState
 from hde_jax.fitting.task import Expansion, Quadratic, Task
 from hde_jax.objective.layout import array_module
 from hde_jax.objective.space import Space
-from hde_jax.trees import choose
+from hde_jax.trees import choose, tree_rows
+from hde_jax.xla.lockstep import update_if
 
-FIRST, FRESH, HOP = range(3)
+FIRST, FRESH, HOP, HASTY = range(4)
 MINIMA_BEFORE_HOPS = 3
-_MOST_SCREENED = 48  # points for one start; a third as many as there have been fresh descents
+_HASTY_SHARE = 0.9  # of the starts, where minima are many
+_NEAR_END = 0.1  # of the cost: a promised fall that is small enough to be believed
+_HOPELESS = 0.03  # of the way down to the best cost
+_SAME_SCALE = 0.9  # of a robust loss
 _DECADES = 3  # by which a start may be drawn towards zero
 
 
 class Descents(NamedTuple):
     """The fields' paths name the arrays in a saved file."""
 
-    current: MarquardtState  # with a leading axis, like the next four
+    current: MarquardtState  # with a leading axis, like the next two
     kinds: Array
     redrawn: Array  # the coordinates that started at random
-    candidates: Array  # the next points to screen
-    left_to_screen: Array
     key: Array
     turn: Array
     best_point: Array  # as the model sees it
@@ -52,6 +55,8 @@ class Descents(NamedTuple):
     minima: Minima
     fresh_ended: Array
     is_settled: Array
+    loss_scale: Array | None  # if it is being estimated, the one that all costs here are for
+    best_loss_scale: Array | None  # the one that the best point suggests
 
 
 def start(task: Task, width: int, run: Array, point: Array, best: Fitness, nfev: Array) -> Descents:
@@ -64,8 +69,6 @@ def start(task: Task, width: int, run: Array, point: Array, best: Fitness, nfev:
         current=jax.vmap(partial(marquardt.start, task))(points),
         kinds=jnp.where(positions == 0, jnp.int32(FIRST), FRESH),
         redrawn=jnp.broadcast_to(positions[:, None] > 0, points.shape),
-        candidates=points,
-        left_to_screen=jnp.zeros_like(positions),
         key=key,
         turn=jnp.int32(0),
         best_point=point,
@@ -77,6 +80,8 @@ def start(task: Task, width: int, run: Array, point: Array, best: Fitness, nfev:
         minima=minima.empty(space),
         fresh_ended=jnp.int32(0),
         is_settled=jnp.bool(False),
+        loss_scale=task.first_loss_scale,
+        best_loss_scale=task.first_loss_scale,
     )
 
 
@@ -97,12 +102,10 @@ def status(task: Task, descents: Descents) -> Array:
     return xp.select(conditions, list(map(np.int32, ends)), np.int32(Status.RUNNING))
 
 
-def ask(task: Task, descents: Descents) -> tuple[Array, Array]:
-    """The points [n, D] to evaluate next, and the model's `sensitivity` near each."""
-    xp, current = array_module(task, descents), descents.current
-    is_screening = descents.left_to_screen[:, None] > 0
-    trials = xp.where(is_screening, descents.candidates, current.trial)
-    return trials, xp.where(is_screening, 0, sensitivity(task, current.quadratic))
+def ask(task: Task, descents: Descents) -> tuple[Array, Array, Array | None]:
+    """The points [n, D] to evaluate next, the model's `sensitivity` near each, and the scale."""
+    current = descents.current
+    return current.trial, sensitivity(task, current.quadratic), descents.loss_scale
 
 
 def sensitivity(task: Task, quadratics: Quadratic) -> Array:
@@ -116,42 +119,61 @@ def sensitivity(task: Task, quadratics: Quadratic) -> Array:
 def tell(task: Task, descents: Descents, found: Expansion, evaluations: Array) -> Descents:
     """Takes in the evaluation of every descent's trial, and restarts those that have ended."""
     descents = _with_best(task, descents, found, evaluations)
-    current = jax.vmap(partial(_advance, task))(
-        descents.current, descents.candidates, descents.left_to_screen > 0, found
-    )
-    left_to_screen = jnp.maximum(descents.left_to_screen - 1, 0)
-    cost, best = jax.vmap(partial(marquardt.feasible_cost, task))(current), descents.best.value
-    leads = (cost <= best + marquardt.resolution(best, task.signal)) | (descents.kinds == FIRST)
-    # A descent that is behind only has to show where it is going.
-    fall = jax.vmap(partial(marquardt.fall_in_sight, task))(current)
-    is_slow = jnp.isfinite(cost) & (fall <= minima.coarse_tolerance(task) * cost)
-    is_catching_up = leads | (fall > (cost - best) / 2)
-    ended = jax.vmap(partial(marquardt.has_converged, task))(current)
-    most_steps = jnp.where(is_catching_up, 300 * task.space.dim, 20 + 10 * task.space.dim)
-    ended |= (is_slow & ~leads) | (current.steps > most_steps.astype(jnp.int32))
-    ended &= left_to_screen == 0
-
-    limit = cost - jnp.where(is_slow, jnp.maximum(fall, 0), 0)
-    ends = Ends(current.point, jnp.where(ended, limit, jnp.inf), descents.redrawn)
+    advance = partial(marquardt.advance, task, task.space.continuous)
     descents = descents._replace(
-        current=current, left_to_screen=left_to_screen, turn=descents.turn + 1
+        current=jax.vmap(advance)(descents.current, found), turn=descents.turn + 1
     )
+    ends, ended, leads = _ends(task, descents)
+    is_improving = (leads & ~ended).any()
 
     def with_ends() -> Descents:
-        return _restart(task, _with_ends(task, descents, ends, (leads & ~ended).any()), ended)
+        restarted = _restart(task, _with_ends(task, descents, ends, ended, is_improving), ended)
+        return _with_smaller_loss_scale(task, restarted, is_improving)
 
-    # Most turns need none of that.
-    has_news = (ended | (left_to_screen > 0)).any() | minima.is_outdated(
-        task, descents.minima, best
-    )
-    return lax.cond(has_news, with_ends, lambda: descents)
+    # Many turns need none of that.
+    has_news = ended.any() | minima.is_outdated(task, descents.minima, descents.best.value)
+    return update_if(has_news, with_ends, descents)
 
 
-def _with_ends(task: Task, descents: Descents, ends: Ends, is_improving: Array) -> Descents:
+def _ends(task: Task, descents: Descents) -> tuple[Ends, Array, Array]:
+    """The minima that were reached, which descents have ended, and which are in the lead."""
+    current, known, best = descents.current, descents.minima, descents.best.value
+    cost = jax.vmap(partial(marquardt.feasible_cost, task))(current)
+    leads = (cost <= best + marquardt.resolution(best, task.signal)) | (descents.kinds == FIRST)
+    fall, aim = jax.vmap(partial(marquardt.step_in_sight, task))(current)
+    limit = cost - jnp.maximum(fall, 0)
+
+    # A descent that is behind only has to show where it is going.
+    is_behind = jnp.isfinite(cost) & ~leads
+    is_slow = is_behind & (fall <= minima.coarse_tolerance(task) * cost)
+    destination = minima.heading_for(task, known, aim, limit)
+    is_repeat = is_behind & (fall <= _NEAR_END * cost) & jnp.isfinite(destination)
+    is_catching_up = leads | (fall > (cost - best) / 2)
+    most_steps = jnp.where(is_catching_up, 300 * task.space.dim, 20 + 10 * task.space.dim)
+    has_arrived = jax.vmap(partial(marquardt.has_converged, task))(current)
+    has_arrived |= is_slow | is_repeat | (current.steps > most_steps.astype(jnp.int32))
+
+    # Once the archive is full, it matters no more how many poor minima there are.
+    is_hopeless = (descents.kinds == HASTY) | (fall < _HOPELESS * (cost - best))
+    is_given_up = is_behind & (limit > known.costs[-1]) & is_hopeless
+    costs = jnp.where(is_repeat, destination, jnp.where(is_slow, limit, cost))
+    points = jnp.where(is_repeat[:, None], aim, current.point)
+    ends = Ends(points, jnp.where(has_arrived, costs, jnp.inf), descents.redrawn)
+    return ends, has_arrived | is_given_up, leads
+
+
+def _with_ends(
+    task: Task, descents: Descents, ends: Ends, ended: Array, is_improving: Array
+) -> Descents:
     """Records the minima that were reached, and decides whether that settles the fit."""
+    space, quadratics = task.space, descents.current.quadratic
     best = jnp.where(descents.best.violation == 0, descents.best.value, jnp.inf)
-    known = minima.record(task, descents.minima, ends, task.space.encode(descents.best_point), best)
-    is_counted = jnp.isfinite(ends.costs) & (descents.kinds == FRESH)
+    is_flat = (space.continuous[None] & (sensitivity(task, quadratics) == 0)).any(1)
+    known = minima.record(
+        task, descents.minima, ends, is_flat, space.encode(descents.best_point), best
+    )
+    is_feasible = jnp.isfinite(jax.vmap(partial(marquardt.feasible_cost, task))(descents.current))
+    is_counted = ended & is_feasible & (descents.kinds == FRESH)
     fresh_ended = descents.fresh_ended + is_counted.sum(dtype=jnp.int32)
     is_enough = minima.is_settled(
         task, known, fresh_ended, descents.best_autocorrelation, descents.best_sensitivity
@@ -160,20 +182,22 @@ def _with_ends(task: Task, descents: Descents, ends: Ends, is_improving: Array) 
     return descents._replace(minima=known, fresh_ended=fresh_ended, is_settled=is_settled)
 
 
-def _advance(
-    task: Task, state: MarquardtState, candidate: Array, is_screening: Array, found: Expansion
-) -> MarquardtState:
-    """A step of one descent or, while it screens, the more promising of its two starts."""
+def _with_smaller_loss_scale(task: Task, descents: Descents, is_improving: Array) -> Descents:
+    """Begins again from the best point, if its residuals are clearly less than the scale allows.
 
-    def predicted_cost(state: MarquardtState) -> Array:
-        return jnp.where(
-            jnp.isfinite(state.promised), state.quadratic.cost - state.promised, jnp.inf
-        )
-
-    origin = choose(is_screening, marquardt.start(task, candidate), state)
-    moved = marquardt.advance(task, task.space.continuous, origin, found)
-    is_worse = is_screening & (state.steps > 0) & ~(predicted_cost(moved) < predicted_cost(state))
-    return choose(is_worse, state, moved)
+    The scale only ever shrinks, so this ends.
+    """
+    if descents.loss_scale is None or descents.best_loss_scale is None:
+        return descents
+    rounding = jnp.finfo(task.space.dtype).eps ** 0.75 * task.signal / task.count**0.5
+    scale = jnp.maximum(descents.best_loss_scale, rounding)
+    shrinks = ~is_improving & (scale > 0) & (scale < _SAME_SCALE * descents.loss_scale)
+    # No cost is higher at a smaller scale, so the best one holds until its point is evaluated.
+    again = start(
+        task, len(descents.kinds), descents.turn, descents.best_point, descents.best, descents.nfev
+    )
+    again = again._replace(key=descents.key, turn=descents.turn, loss_scale=scale)
+    return choose(shrinks, again._replace(best_loss_scale=scale), descents)
 
 
 def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Array) -> Descents:
@@ -182,30 +206,33 @@ def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Ar
     fitness = Fitness(value=costs, violation=violations, excess=violations)
     leader = best_index(fitness)
     improves = better(fitness.at(leader), descents.best)
-    point = task.space.decode(ask(task, descents)[0])[leader]
+    point = task.space.decode(descents.current.trial)[leader]
     point, best = choose(
         improves, (point, fitness.at(leader)), (descents.best_point, descents.best)
     )
     nfev = descents.nfev + evaluations.astype(descents.nfev.dtype)
     # The first trial of all is the search's best point.
     is_at_best, row = improves | (descents.turn == 0), jnp.where(improves, leader, 0)
-    best_sensitivity, best_autocorrelation = choose(
+    best_sensitivity, best_autocorrelation, best_loss_scale = choose(
         is_at_best,
-        (sensitivity(task, found.quadratic)[row], found.autocorrelation[row]),
-        (descents.best_sensitivity, descents.best_autocorrelation),
+        tree_rows(
+            (sensitivity(task, found.quadratic), found.autocorrelation, found.loss_scale), row
+        ),
+        (descents.best_sensitivity, descents.best_autocorrelation, descents.best_loss_scale),
     )
     return descents._replace(
         best_point=point,
         best=best,
         best_sensitivity=best_sensitivity,
         best_autocorrelation=best_autocorrelation,
+        best_loss_scale=best_loss_scale,
         nfev=nfev,
         improved_at=jnp.where(improves, nfev, descents.improved_at),
     )
 
 
 def _restart(task: Task, descents: Descents, ended: Array) -> Descents:
-    """New starts for the descents that have ended, and new candidates for those that screen."""
+    """New starts for the descents that have ended."""
     space, found = task.space, descents.minima.found
     random = Stream.of(descents.key, descents.turn, jnp.arange(len(ended), dtype=jnp.int32))
     hops = (found > MINIMA_BEFORE_HOPS) & (random.integers("hop", 2) == 0)
@@ -216,15 +243,13 @@ def _restart(task: Task, descents: Descents, ended: Array) -> Descents:
     redrawn = jnp.where(ended[:, None], ~is_kept, descents.redrawn)
     best_point = space.encode(descents.best_point)
     points = jnp.where(redrawn, _fresh_points(random, space), best_point[None])
-    screens = (found > minima.KEPT) & (random.integers("screens", 2) == 0)
-    to_screen = jnp.where(screens, jnp.minimum(descents.fresh_ended // 3, _MOST_SCREENED), 0)
+    is_hasty = (found > minima.KEPT) & (random.uniform("hasty", space.dtype) < _HASTY_SHARE)
+    kinds = jnp.where(is_hasty, HASTY, jnp.where(hops, jnp.int32(HOP), FRESH))
     starts = jax.vmap(partial(marquardt.start, task))(points)
     return descents._replace(
         current=jax.vmap(choose)(ended, starts, descents.current),
-        kinds=jnp.where(ended, jnp.where(hops, jnp.int32(HOP), FRESH), descents.kinds),
+        kinds=jnp.where(ended, kinds, descents.kinds),
         redrawn=redrawn,
-        candidates=points,
-        left_to_screen=jnp.where(ended, to_screen, descents.left_to_screen),
     )
 
 

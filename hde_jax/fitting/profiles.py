@@ -37,6 +37,7 @@ class Contour(NamedTuple):
     unit: Array  # the cost of one unit of chi-square
     height: Array
     stderr: Array  # in search coordinates
+    loss_scale: Array | None  # if it was estimated
 
 
 class ProfilePoint(NamedTuple):

@@ -133,20 +133,20 @@ class Refinement:
 
     def run_traced(self) -> FitResult:
         """Inside `jit` or `vmap`, where nothing can watch."""
-        task, runs = self._with_slopes_checked(self._start())
-        return self._finished(task, self.loop.advance(task, runs, _NO_LIMIT), Status.RUNNING)
+        task, runs = self.with_slopes_checked(self.start())
+        return self.finished(task, self.loop.advance(task, runs, _NO_LIMIT), Status.RUNNING)
 
     def run(self, job: Job, monitor: Monitor, file: DescentsFile | None) -> FitResult:
-        executor = DescentExecutor(self.loop.advance, self.task, self._start(), self._so_far)
+        executor = DescentExecutor(self.loop.advance, self.task, self.start(), self._so_far)
         stops = (Status.INTERRUPTED, Status.STOPPED_BY_CALLBACK)
         stop = next((each for each in stops if np.any(self.search.status == int(each))), None)
         try:
             if not stop:
-                executor.task, executor.runs = self._with_slopes_checked(executor.runs)
+                executor.task, executor.runs = self.with_slopes_checked(executor.runs)
             stop = stop or self._descend(job, executor, monitor, file)
             if stop == Status.INTERRUPTED:
                 return self._so_far(executor.runs, stop)
-            return self._finished(executor.task, executor.runs, stop)
+            return self.finished(executor.task, executor.runs, stop)
         except KeyboardInterrupt:
             checks.warn(_INTERRUPTED)
             return self._so_far(executor.runs, Status.INTERRUPTED)
@@ -174,7 +174,7 @@ class Refinement:
             checks.warn(_INTERRUPTED)
         return stop
 
-    def _start(self) -> Descents:
+    def start(self) -> Descents:
         search, xp = self.search, array_module(self.search)
         is_finite = xp.isfinite(search.fun)
         violation = xp.where(is_finite, search.violation, xp.inf)
@@ -182,7 +182,7 @@ class Refinement:
         start = _starter(self.loop.model.width)
         return jax.device_get(start(self.task, search._point, best, search.nfev))
 
-    def _with_slopes_checked(self, runs: Descents) -> tuple[Task, Descents]:
+    def with_slopes_checked(self, runs: Descents) -> tuple[Task, Descents]:
         """Descents that followed wrong slopes would stop short of the minimum."""
         task = self.task
         if not self.loop.model.may_lose_slopes:
@@ -200,15 +200,15 @@ class Refinement:
         bars = zeros, zeros[:, None] * zeros[..., None], doubts, dof, zeros[:, 0] + np.nan
         return self._result(runs, Uncertainty._make(bars), stop)
 
-    def _finished(self, task: Task, runs: Descents, stop: Status) -> FitResult:
+    def finished(self, task: Task, runs: Descents, stop: Status) -> FitResult:
         """With the error bars and the intervals."""
         bars, evaluations, is_lost = self.loop.finish(task, runs)
         nfev = runs.nfev + evaluations.astype(runs.nfev.dtype)
         if self.loop.model.may_lose_slopes:
             task = task._replace(has_lost_slopes=task.has_lost_slopes | is_lost.any())
-        return self._with_intervals(task, self._result(runs, bars, stop, nfev))
+        return self._with_intervals(task, runs, self._result(runs, bars, stop, nfev))
 
-    def _with_intervals(self, task: Task, result: FitResult) -> FitResult:
+    def _with_intervals(self, task: Task, runs: Descents, result: FitResult) -> FitResult:
         if self.settings.level is None:
             return result
         bars, xp = result._bars, array_module(task, result)
@@ -223,6 +223,7 @@ class Refinement:
                 profiles.height_for(self.settings.level, bars.dof, task.absolute_sigma)
             ),
             stderr=stderr,
+            loss_scale=runs.loss_scale,
         )
         ends, evaluations = self.loop.profile(task, contours)
         ends = xp.where(bars.doubts[:, None] == int(Doubt.DISCRETE), xp.nan, ends)
@@ -252,7 +253,7 @@ class Refinement:
         is_unconfirmed = ran_out & has_many_minima & minima.is_doubtful(task, runs.minima)
         doubts = xp.where(is_fitted[:, None], bars.doubts, int(Doubt.NO_FIT))
         is_sound = is_fitted & ~is_unconfirmed & (status != int(Status.INTERRUPTED))
-        for doubt in (Doubt.UNCONVERGED, Doubt.ONLY_ROUNDING):
+        for doubt in (Doubt.UNCONVERGED, Doubt.ONLY_ROUNDING, Doubt.UNDERFLOW):
             is_sound &= (doubts != int(doubt)).all(-1)
         history = search.history
         if history is not None:
@@ -264,8 +265,8 @@ class Refinement:
             field.name: getattr(search, field.name) for field in dataclasses.fields(search)
         }
         fields |= {
-            "_point": runs.best_point,
-            "fun": fun,
+            "_point": xp.where(task.count > 0, runs.best_point, xp.nan),
+            "fun": xp.where(task.count > 0, fun, xp.nan),
             "nfev": nfev,
             "nit": search.nit + runs.turn.astype(search.nit.dtype),
             "status": status.astype(search.status.dtype),
@@ -274,8 +275,10 @@ class Refinement:
             "history": history,
             "_minima": (task.space.decode(runs.minima.points, xp), runs.minima.costs),
         }
+        scale = self.loop.model.loss.scale if runs.loss_scale is None else runs.loss_scale
         return FitResult(
             **fields,
+            loss_scale=None if scale is None else xp.broadcast_to(scale, fun.shape),
             _bars=bars._replace(doubts=doubts),
             _count=xp.broadcast_to(task.count, fun.shape),
             _is_unconfirmed=is_unconfirmed,

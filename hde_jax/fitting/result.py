@@ -47,6 +47,18 @@ _CAVEATS = {
         "The data do not determine {names}, so stderr is infinite there: a change has no effect, "
         "or another parameter can undo it. Fix or remove a parameter."
     ),
+    Doubt.ONLY_NOISE: (
+        "The fit is no better than a constant, so the data do not determine {names}, and stderr is "
+        "infinite there."
+    ),
+    Doubt.TOUCHES_ZERO: (
+        "The model touches zero, which limits {names}, so stderr is NaN there. Pass intervals= for "
+        "limits that allow for it."
+    ),
+    Doubt.UNDERFLOW: (
+        "A count lies where the model is too small for a float to hold, which pulls the fit "
+        "towards it. Add a background to the model, or leave that bin out."
+    ),
     Doubt.ROUGH: (
         "The model does not vary smoothly with {names}, so stderr is NaN there. If it rounds its "
         "values or solves to a tolerance, make it more precise. If it has a step, pass intervals=."
@@ -83,7 +95,8 @@ def _apart_from(
     if np.isin(doubts, [Doubt.NO_FIT, Doubt.UNCONVERGED]).any():
         return []
     # The ends along a flat valley are all one minimum.
-    reach = np.where(np.isin(doubts, [Doubt.UNDETERMINED, Doubt.ROUGH]), np.inf, bars.stderr)
+    is_loose = np.isin(doubts, [Doubt.UNDETERMINED, Doubt.ONLY_NOISE, Doubt.ROUGH])
+    reach = np.where(is_loose, np.inf, bars.stderr)
     reach = np.where(doubts == Doubt.DISCRETE, 0.5, _APART * reach)
     reach = np.maximum(reach, np.finfo(points.dtype).eps ** 0.5 * np.abs(point))
     kept, found = [np.asarray(point)], []
@@ -99,6 +112,7 @@ class FitSettings(NamedTuple):
     loss: str
     is_absolute: bool  # whether the size of the data's errors is known
     level: float | None  # of the intervals
+    is_batch: bool = False  # whether several fits are of different data, and not runs
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +122,8 @@ class FitResult(Result):
 
     Its `fun` is the weighted sum of squares, Poisson's deviance, or the sum of a robust loss,
     which is twice SciPy's `cost`. Its `success` is also false if the best minimum is unconfirmed
-    or was not reached, and `message` then says so.
+    or was not reached, and `message` then says so. Of several fits, `result[3, 4]` gives one, and
+    slices and masks give some.
 
     Attributes:
         stderr: Each parameter's standard error, in the structure of `x`. It is 0 for a fixed
@@ -126,6 +141,7 @@ class FitResult(Result):
             `absolute_sigma`. Here k is n - dof, plus one for each free integer or choice. It is NaN
             for a robust loss.
         bic: The Bayesian information criterion, which is `aic` with k log(n) in place of 2 k.
+        loss_scale: That of a robust loss, as it was given or estimated. Otherwise None.
         rivals: The other minima that were found within 9 of the best chi-square, best first, each
             with its `x` and `fun`. For several fits, a list of such lists.
     """
@@ -135,6 +151,7 @@ class FitResult(Result):
     _is_unconfirmed: Array
     _settings: FitSettings = dataclasses.field(metadata={"static": True})
     _intervals: Array | None = None  # [2, D]
+    loss_scale: Array | None = None
 
     @property
     def stderr(self) -> PyTree:
@@ -161,7 +178,7 @@ class FitResult(Result):
 
     @property
     def dof(self) -> Array:
-        return self._bars.dof.astype(int)
+        return self._array_module().nan_to_num(self._bars.dof).astype(int)
 
     @property
     def aic(self) -> Array:
@@ -195,8 +212,14 @@ class FitResult(Result):
             messages[index] = " ".join([on_host._ending(index), *on_host._caveats(index)])
         return messages.tolist()
 
+    def __getitem__(self, index: Any) -> "FitResult":
+        if self.fun.ndim == 0:
+            raise TypeError("This is one fit, which has no index. Its parameters are in x.")
+        index = index if isinstance(index, tuple) else (index,)
+        return jax.tree.map(lambda a: a[*index, *[slice(None)] * (a.ndim - self.fun.ndim)], self)
+
     def __repr__(self) -> str:
-        if self._is_one_fit():
+        if self._has_summary():
             return summary.as_text(self._summary())
         text = super().__repr__()
         if "\n" not in text:  # it is traced
@@ -207,16 +230,25 @@ class FitResult(Result):
         return f"{text}\n   stderr: " + stderr.replace("\n", "\n" + " " * 11)
 
     def _repr_html_(self) -> str | None:
-        return summary.as_html(self._summary()) if self._is_one_fit() else None
+        return summary.as_html(self._summary()) if self._has_summary() else None
 
-    def _is_one_fit(self) -> bool:
+    def _has_summary(self) -> bool:
         is_array = isinstance(self.fun, np.ndarray | np.generic | Array)
-        return is_array and not is_traced(self.fun) and self.fun.ndim == 0
+        return (
+            is_array and not is_traced(self.fun) and (self.fun.ndim == 0 or self._settings.is_batch)
+        )
 
     def _summary(self) -> summary.Summary:
         fit = jax.tree.map(np.asarray, self)
         loss, level = self._settings.loss, self._settings.level
         stderr = fit._flat_stderr()
+        if fit.fun.ndim:
+            points, errors = (array[fit.success] for array in (fit._point, stderr))
+            return summary.Summary(
+                parameters=summary.batch_rows(fit._layout, points, errors),
+                statistics=summary.batch_statistics(fit.success, fit.nfev),
+                notes=[f"Of the fits, {doubt}." for doubt in fit._counted_doubts()],
+            )
         return summary.Summary(
             parameters=summary.parameter_rows(
                 fit._layout, fit._point, stderr, fit._intervals, level
@@ -234,6 +266,8 @@ class FitResult(Result):
     def _ending(self, index: tuple[int, ...]) -> str:
         """For one fit of a result in NumPy, why it ended."""
         status = Status(int(self.status[index]))
+        if np.isnan(self._count[index]):
+            return "The batch was stopped before this fit."
         if self._count[index] == 0:
             return "Every value of ydata is NaN or left out, so there is nothing to fit."
         if status == Status.NO_FINITE_VALUE and self._settings.loss == "poisson":
@@ -260,6 +294,22 @@ class FitResult(Result):
             if len(lost):
                 names = [self._layout.coordinate(int(i)) for i in lost]
                 yield _NO_INTERVAL.format(names=", ".join(names))
+
+    def _counted_doubts(self) -> list[str]:
+        """For a batch in NumPy, how many fits have each kind of doubt. Each counts once."""
+        doubts, stderr = self._bars.doubts, self._flat_stderr()
+        lacks_bar = ~np.isfinite(stderr) & (doubts != Doubt.DISCRETE)
+        kinds = {
+            "were not made, as the batch was stopped": np.isnan(self._count),
+            "had no data": self._count == 0,
+            "did not succeed": ~self.success,
+            "had parameters that the data do not determine": np.isinf(stderr).any(-1),
+            "ended on a bound": (doubts == Doubt.ON_BOUND).any(-1),
+            "lacked an error bar for another reason": lacks_bar.any(-1),
+        }
+        first = np.select(list(kinds.values()), range(len(kinds)), len(kinds))
+        counts = np.bincount(first.ravel(), minlength=len(kinds))
+        return [f"{count:,} {kind}" for kind, count in zip(kinds, counts, strict=False) if count]
 
     def _own_rivals(self) -> list[Minimum]:
         others = self._own_minima()[1:]

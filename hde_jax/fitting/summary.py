@@ -1,4 +1,4 @@
-"""The table of one fit, as text and as HTML."""
+"""The table of one fit or of a batch, as text and as HTML."""
 
 import html
 import itertools
@@ -86,6 +86,28 @@ def statistics_rows(
     return [*rows, ["evaluations", str(nfev)]]
 
 
+def batch_rows(layout: Layout, points: np.ndarray, stderr: np.ndarray) -> list[list[str]]:
+    """Each row describes the fits [n, D] in which the parameter has an error bar."""
+    rows = [["parameter", "median", "", "stderr", "5% to 95%", "fits"]]
+    for index in range(min(layout.dim, _MOST_ROWS)):
+        has_bar = np.isfinite(stderr[:, index])
+        rows.append([_name(layout, index), "", "", "", "", f"{has_bar.sum():,}"])
+        if has_bar.any():
+            low, value, high = np.quantile(points[has_bar, index], [0.05, 0.5, 0.95])
+            error = np.median(stderr[has_bar, index])
+            spread = f"{_end(low, error, value)} to {_end(high, error, value)}"
+            rows[-1][1:5] = rounded(value, error), "±", rounded(error, error, value), spread
+    return rows
+
+
+def batch_statistics(success: np.ndarray, nfev: np.ndarray) -> list[list[str]]:
+    return [
+        ["fits", " x ".join(map(str, success.shape))],
+        ["successful", f"{success.sum():,}"],
+        ["evaluations", f"{nfev.sum():,}"],
+    ]
+
+
 def strong_correlations(layout: Layout, correlation: Array) -> Iterator[str]:
     sizes = np.triu(np.nan_to_num(np.abs(correlation)), 1)
     pairs = sorted(
@@ -148,7 +170,7 @@ def _aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = itertools.chain("<>", itertools.repeat("<"))
     formats = [f"{side}{width}" for side, width in zip(sides, widths, strict=False)]
-    gaps = ["  ", " ", " ", "  ", ""]
+    gaps = ["  ", " ", " ", "  ", "  ", ""]
     return "\n".join(
         "".join(
             format(cell, spec) + gap for cell, spec, gap in zip(row, formats, gaps, strict=False)

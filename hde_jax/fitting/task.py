@@ -27,7 +27,6 @@ class Task(NamedTuple):
     limits: Limits | None  # of the constraints
     signal: Array  # the norm of the weighted data
     count: Array  # type: ignore[assignment]  # of the data's real numbers
-    is_ordered: Array  # whether neighbouring data are alike, so that a misfit shows as a trend
     model_eps: Array  # the relative rounding error of the model's values
     has_lost_slopes: Array  # whether autodiff has proved wrong, so that differences take its place
     absolute_sigma: Array
@@ -36,18 +35,22 @@ class Task(NamedTuple):
     step_cost: Array  # the most evaluations of a step of all descents, and of a second look
     target: Array
     stall_evals: Array
+    barrier_weight: Array | None  # for counts: how much more their barrier is damped than the rest
+    first_loss_scale: Array | None  # of a robust loss, if the descents are to estimate it
 
 
 class Quadratic(NamedTuple):
     """The Gauss-Newton model of the cost: `cost + 2 gradient @ step + step @ normal @ step`.
 
     For residuals r with the Jacobian J, `gradient` is Jᵀr and `normal` is JᵀJ. Steps are in units
-    of the box's widths.
+    of the box's widths. For counts, `barrier` is large along the steps that would take a mean
+    below zero. Where one is below zero, the cost is infinite, and the rest leads back.
     """
 
     cost: Array
     gradient: Array
     normal: Array
+    barrier: Array | None = None
 
 
 class LinearisedConstraints(NamedTuple):
@@ -62,6 +65,7 @@ class Expansion(NamedTuple):
 
     quadratic: Quadratic
     autocorrelation: Array  # of the residuals, at a lag of one
+    loss_scale: Array | None  # that the residuals suggest, if it is to be estimated
     violation: Array
     constraints: LinearisedConstraints | None
 

@@ -29,6 +29,11 @@ _TOUCHING = 0.1  # standard errors from a limit that the fit pushes against
 _NEAR_BOUND = 1e-3  # of the box's width
 _FEW_INLIERS = 0.2  # of the data
 _INVOLVED = 1e-6  # a parameter's least weight in a direction that the data cannot see
+_FAINT = 9.0  # in chi-square; by this and one for each parameter, noise can beat a constant
+_WIDE = 2.0  # standard errors
+_BENT = 0.5  # the share by which a slope may change within that, if the error bar is to hold
+_NO_MEAN = 1e-3  # counts in all bins together
+_UNDERFLOW = 0.8  # the power of the least float, below which a factor of a mean may have been 0
 
 
 class CheckedSlopes(NamedTuple):
@@ -140,6 +145,9 @@ class Doubt(enum.IntEnum):
     UNCONVERGED = 8
     MOSTLY_OUTLIERS = 9
     ONLY_ROUNDING = 10
+    ONLY_NOISE = 11
+    TOUCHES_ZERO = 12
+    UNDERFLOW = 13
 
 
 class Uncertainty(NamedTuple):
@@ -157,6 +165,7 @@ class Uncertainty(NamedTuple):
         """With NaN or infinity in place of an error bar that would mislead."""
         is_infinite = self.doubts == int(Doubt.TOO_FEW_POINTS)
         is_infinite |= self.doubts == int(Doubt.UNDETERMINED)
+        is_infinite |= self.doubts == int(Doubt.ONLY_NOISE)
         missing = xp.where(is_infinite, np.inf, xp.full_like(self.stderr, np.nan))
         return xp.where(self.doubts == int(Doubt.NONE), self.stderr, missing)
 
@@ -205,6 +214,12 @@ def estimate(
     on_constraint = xp.zeros_like(is_free)
     if constraints is not None and task.limits is not None:
         on_constraint = _held_by(constraints, task.limits, norms, step, variance * inverse, xp)
+    touches_zero = underflows = xp.zeros_like(is_free)
+    if loss.counts is not None:
+        is_zero = (loss.counts == 0) & (found.values < _NO_MEAN / task.count)
+        touches_zero = xp.where(is_zero[None], slopes**2, 0).sum(1) > 0.5
+        least = float(np.finfo(point.dtype).tiny) ** _UNDERFLOW
+        underflows = ((loss.counts > 0) & (found.values < least)).any()
     is_held = (is_free & (on_bound | on_constraint)).any()
     noise = (accuracy * task.signal) ** 2
     is_short = -xp.sum(gradient * step) > xp.maximum(variance, noise)
@@ -221,7 +236,9 @@ def estimate(
         Doubt.DISCRETE: space.integer is not None and space.integer & has_several_values,
         Doubt.NONE: ~is_free,
         Doubt.ONLY_ROUNDING: is_only_rounding,
+        Doubt.UNDERFLOW: underflows,
         Doubt.ON_BOUND: on_bound & ~is_inside,
+        Doubt.TOUCHES_ZERO: touches_zero,
         Doubt.TOO_FEW_POINTS: is_scatter_unknown,
         Doubt.MOSTLY_OUTLIERS: lacks_inliers,
         Doubt.ROUGH: found.is_rough,
@@ -237,6 +254,36 @@ def estimate(
     return Uncertainty(
         stderr, root / xp.where(spread > 0, spread, 1)[None], doubts, dof=spare, unit=unit
     )
+
+
+def _is_faint(space: Space, bars: Uncertainty, gain: Array) -> Array:
+    """Whether the fit, whose cost is `gain` below a constant's, may have followed mere noise."""
+    return gain < (_FAINT + space.continuous.sum(dtype=gain.dtype)) * bars.unit
+
+
+def steps_if_faint(space: Space, points: Array, bars: Uncertainty, gain: Array) -> Array:
+    """Steps [1, D] across the error bars of a fit that is no better than a constant."""
+    xp, stderr = array_module(space, points, bars, gain), bars.stderr
+    if space.log_scale is not None:
+        stderr = stderr / xp.where(space.log_scale.mask, space.decode(points[0], xp), 1)
+    may_mislead = (bars.doubts == int(Doubt.NONE)) | (bars.doubts == int(Doubt.ON_BOUND))
+    is_checked = _is_faint(space, bars, gain) & space.continuous & may_mislead
+    return xp.where(is_checked & xp.isfinite(stderr), _WIDE * stderr, 0)[None]
+
+
+def without_noise(
+    space: Space, bars: Uncertainty, gain: Array, found: CheckedSlopes, wide: Look
+) -> Uncertainty:
+    """Noise gives a decay some lifetime and a peak some place, with error bars that mean nothing.
+
+    The slope of such a parameter changes within its error bar, unlike that of a line's.
+    """
+    xp = array_module(space, bars, gain, found, wide)
+    bend = _norm(wide.found.slopes[0] - found.slopes) + wide.found.kinks[0]
+    is_bent = (wide.steps[0] > 0) & (bend > _BENT * _norm(found.slopes))
+    is_unseen = _is_faint(space, bars, gain) & (bars.doubts == int(Doubt.UNDETERMINED))
+    doubts = xp.where(is_bent | is_unseen, np.int32(Doubt.ONLY_NOISE), bars.doubts)
+    return bars._replace(doubts=doubts)
 
 
 def _row_norms(matrix: Array, xp: ModuleType) -> Array:

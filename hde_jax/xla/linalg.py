@@ -28,6 +28,13 @@ def small_product(left: Array, right: Array) -> Array:
     return own_kernel(functools.reduce(lax.add, map(lax.mul, columns, lines)))
 
 
+def gram_matrix(rows: Array) -> Array:
+    """`rows @ rows.mT` for matrices [..., D, m]."""
+    if isinstance(rows, np.ndarray) or rows.shape[-2] > _LARGEST_BY_HAND:
+        return exact_product(rows, rows.mT)
+    return (rows[..., None, :] * rows[..., None, :, :]).sum(-1)
+
+
 def solve_positive_definite(matrix: Array, vector: Array) -> Array:
     """NaN if rounding has spoilt the matrix.
 

@@ -20,7 +20,6 @@ _SAME_POINT = 1e-5
 _SAME_DIGITS = 1e-10  # of a value
 _BLUR_AT_POINT, _BLUR_ELSEWHERE = 1e-13, 1e-20  # of the way down from the first batch
 _CLEARLY_ABOVE = 100  # times the blur
-_ENOUGH_FINDS = 15
 _ALL_FRESH = 0.45  # of the budget
 _LATE_FRESH = 0.2  # of the starts after that
 _MIXED = 8  # of the best minima
@@ -77,7 +76,7 @@ class Archive(NamedTuple):
         fresh_ended = self.fresh_ended + (at_rest & is_fresh & jnp.isfinite(ends.costs)).sum(
             dtype=jnp.int32
         )
-        is_settled = minima.is_settled(known, fresh_ended, _ENOUGH_FINDS, widths > 0)
+        is_settled = minima.is_settled(known, fresh_ended, minima.ENOUGH_FINDS, widths > 0)
         return self._replace(minima=known, fresh_ended=fresh_ended, is_settled=is_settled)
 
     def others(self, turn: Turn) -> tuple[Array, Array]:
