@@ -3,8 +3,8 @@
     python -m experiments.fitting.single [--models tuned] [--data-sets 10]
 
 Both use their default settings and float64, search the same coordinates, and take turns. Times are
-the process's CPU time. A fit is solved if its sum of squares is within 0.1% of the least that either
-of them, or a descent from near the truth, has found.
+the process's CPU time. A fit is solved if its sum of squares is within 0.1% of the least that
+either of them, or a descent from near the truth, has found.
 """
 
 import argparse

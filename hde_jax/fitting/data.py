@@ -263,8 +263,8 @@ def _prediction(returned: PyTree, y: Array, name: str) -> Array:
     values = xp.asarray(returned)
     if values.shape not in (y.shape, ()):
         raise ValueError(
-            f"The model returned shape {values.shape} and {name} has shape {y.shape}. Give both the "
-            "same shape, or pass batch_axes= to make a fit for each place along the other axes."
+            f"The model returned shape {values.shape} and {name} has shape {y.shape}. Give both "
+            "the same shape, or pass batch_axes= to make a fit for each place along other axes."
         )
     if values.ndim and np.iscomplexobj(values) != np.iscomplexobj(y):
         raise TypeError(

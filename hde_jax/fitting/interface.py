@@ -285,20 +285,23 @@ class _FitCall:
 
         with job.failures.reporting():
             if isinstance(job.objective, Objective):
-                task, descents = self._traced_descents(constraints)
+                task, descents = self._traced_descents(constraints, file)
                 search = run_job(job, first)
             else:
                 search = run_job(job, first)
-                task, descents, search = self._python_descents(constraints, search)
+                task, descents, search = self._python_descents(constraints, file, search)
             refinement = Refinement(descents, task, search, self.settings)
             result = refinement.run(job, dataclasses.replace(monitor, max_time=seconds[1]), file)
             result = job.failures.noted_on(result)
         compare_at_result(job, monitor, result)
         return result
 
-    def _traced_descents(self, constraints: MadeConstraints) -> tuple[Task, _Descents]:
+    def _traced_descents(
+        self, constraints: MadeConstraints, file: DescentsFile | None
+    ) -> tuple[Task, _Descents]:
         """Those of a lone fit begin to compile, which can go on during the search."""
         model = models.traced_model(self.job, self.loss, constraints.ready, self.shares.descents)
+        model = model if file is None else file.suiting(model)
         task = self._task(self._limits(constraints), model)
         if not self.job.is_alone_on_a_cpu:
             return task, CompiledDescents(model)
@@ -306,7 +309,7 @@ class _FitCall:
         return task, PythonDescents(models.called_from_python(model, task.space))
 
     def _python_descents(
-        self, constraints: MadeConstraints, search: Result
+        self, constraints: MadeConstraints, file: DescentsFile | None, search: Result
     ) -> tuple[Task, _Descents, Result]:
         """The model is called once more, where it is known to work, and the search counts that."""
         job, limits = self.job, self._limits(constraints)
@@ -315,6 +318,7 @@ class _FitCall:
         nfev = search.nfev + is_probed * (np.arange(job.run_count) == 0)
         point = np.asarray(search._point[0]) if is_probed else None
         model = models.python_model(job, self.loss, constraints, limits, point)
+        model = model if file is None else file.suiting(model)
         search = dataclasses.replace(search, nfev=nfev)
         return self._task(limits, model), PythonDescents(model), search
 

@@ -27,6 +27,7 @@ from hde_jax.xla.packing import Packed, pack, unpack
 from hde_jax.xla.program import Executable, Program, for_single_steps
 
 _LONGEST_CHUNK = 1.0  # seconds, after which the descents can be saved, however quick they were
+_PASSES = 4  # over its arguments, which a step makes at the least
 _NextUp = Packed[tuple[Any, ...]]  # the status, and what `multistart.ask` gives
 
 
@@ -142,7 +143,7 @@ class PythonDescents:
 def stored(fn: Callable[..., Tree], *arguments: PyTree) -> Executable[Tree]:
     """Begins to compile a step of the Python loop."""
     with jax.default_device(host_device()):
-        options = for_single_steps(sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) * 100)
+        options = for_single_steps(_PASSES * sum(map(np.size, jax.tree.leaves(arguments))))
         return Program("the descents", fn, compiler_options=options).prepare(*arguments)
 
 

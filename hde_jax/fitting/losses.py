@@ -18,7 +18,7 @@ from hde_jax.fitting.data import Data
 from hde_jax.fitting.differences import Slopes
 from hde_jax.fitting.task import Quadratic
 from hde_jax.objective.layout import array_module
-from hde_jax.xla.linalg import gram_matrix
+from hde_jax.xla.linalg import exact_product
 
 LossName = Literal["squares", "poisson", "soft_l1", "huber", "cauchy"]
 # The scales, in standard deviations, at which each has 95% of the efficiency of least squares.
@@ -57,7 +57,8 @@ class Loss:
             counts = xp.broadcast_to(self.counts, values.shape)
             standardised = (values - counts) / xp.sqrt(values + 1)
             residuals, weights, nearness = _poisson_terms(values, counts, xp)
-            barrier = gram_matrix(slopes * nearness[..., None, :])
+            approaches = slopes * nearness[..., None, :]
+            barrier = exact_product(approaches, approaches.mT)
             slopes = slopes * weights[..., None, :]
         elif self.scale is not None:
             weights = xp.sqrt(self._robust(values, xp)[1])
@@ -66,8 +67,8 @@ class Loss:
         cost = self.cost(values)
         quadratic = Quadratic(
             cost=xp.where(xp.isnan(cost), xp.inf, cost),
-            gradient=(slopes * residuals[..., None, :]).sum(-1),
-            normal=gram_matrix(slopes),
+            gradient=exact_product(slopes, residuals[..., None])[..., 0],
+            normal=exact_product(slopes, slopes.mT),
             barrier=barrier,
         )
         lagged = (standardised[..., 1:] * standardised[..., :-1]).sum(-1)

@@ -11,12 +11,12 @@ mean of zero, so that a descent can slide along that limit.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hde_jax.algorithms.descent import active_set
 from hde_jax.fitting.task import Expansion, LinearisedConstraints, Quadratic, Task
 from hde_jax.trees import choose
-from hde_jax.xla.linalg import exact_product, solve_positive_definite
+from hde_jax.xla.linalg import exact_product, solve_unrolled
 
 _PENALTY = 2.0  # times the Lagrange multiplier
 _MARGIN = 16.0  # rounding errors by which a step aims inside the limits, which have no tolerance
@@ -202,15 +202,15 @@ def _with_trial(task: Task, movable: Array, state: MarquardtState) -> MarquardtS
     normal = jnp.where(is_free[:, None] & is_free[None], normal, 0)
     gradient = jnp.where(is_free, gradient, 0)
     # Adding the cost keeps a parameter that has little effect from leaping across the box.
-    unit = jnp.where(is_free, (state.scale + jnp.where(jnp.isinf(cost), 0, cost)) ** -0.5, 0)
+    unit = jnp.where(is_free, lax.rsqrt(state.scale + jnp.where(jnp.isinf(cost), 0, cost)), 0)
     identity = jnp.eye(space.dim, dtype=point.dtype)
     damped = unit[:, None] * normal * unit[None] + state.damping * identity
     if barrier is not None:
         damped += state.damping * task.barrier_weight * unit[:, None] * barrier * unit[None]
-    step = -unit * solve_positive_definite(damped, unit * gradient)
+    step = -unit * solve_unrolled(damped, unit * gradient)
     relief: Array | int = 0
     if state.constraints is not None and state.penalties is not None:
-        inverse = unit[:, None] * solve_positive_definite(damped, jnp.diag(unit))
+        inverse = unit[:, None] * solve_unrolled(damped, jnp.diag(unit))
         step, penalties, relief = solve(
             task, point, state.constraints, state.penalties, step, inverse
         )

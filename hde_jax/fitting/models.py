@@ -43,7 +43,7 @@ ModelFunction: TypeAlias = Callable[..., PyTree]  # model(params, xdata, *args)
 
 _COLUMNS_HINT = "A DataFrame reaches the model as a dict of its columns. Index it by their names."
 _ORDER_HINT = "fit calls model(params, xdata), with the parameters first."
-_NARROW, _WIDE = 4, 16  # descents at a time
+_NARROW, _WIDE = 4, 32  # descents at a time
 _WORK_IN_A_TURN = 10**7  # numbers that a CPU gets through while Python takes a turn
 _FEWEST_TURNS = 50
 _PRINTED_DIGITS = range(3, 13)

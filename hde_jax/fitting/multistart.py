@@ -4,9 +4,9 @@ The first starts at the search's best point. *Fresh* ones start anywhere in the 
 minima are known, half are *hops*, which start at the best point with some coordinates redrawn.
 
 A descent ends early if its next step leads into a known minimum, or if it cannot catch up with the
-best. Where minima are many, most descents are *hasty*: they go on only while the Gauss-Newton step
-promises a place among the best minima. That step solves for the linear parameters, so for a
-sinusoid, one evaluation gives the periodogram's power at the point's period.
+best. Where minima are many, most descents are *hasty*: they go on only while each Gauss-Newton step
+promises a good part of the way down to the best. That step solves for the linear parameters, so for
+a sinusoid, two evaluations give the periodogram's power at the point's period.
 """
 
 from functools import partial
@@ -33,7 +33,7 @@ FIRST, FRESH, HOP, HASTY = range(4)
 MINIMA_BEFORE_HOPS = 3
 _HASTY_SHARE = 0.9  # of the starts, where minima are many
 _NEAR_END = 0.1  # of the cost: a promised fall that is small enough to be believed
-_HOPELESS = 0.03  # of the way down to the best cost
+_HOPELESS, _HOPELESS_IF_HASTY = 0.03, 0.3  # of the way down to the best cost
 _SAME_SCALE = 0.9  # of a robust loss
 _DECADES = 3  # by which a start may be drawn towards zero
 
@@ -154,8 +154,9 @@ def _ends(task: Task, descents: Descents) -> tuple[Ends, Array, Array]:
     has_arrived |= is_slow | is_repeat | (current.steps > most_steps.astype(jnp.int32))
 
     # Once the archive is full, it matters no more how many poor minima there are.
-    is_hopeless = (descents.kinds == HASTY) | (fall < _HOPELESS * (cost - best))
-    is_given_up = is_behind & (limit > known.costs[-1]) & is_hopeless
+    is_hopeless = (limit > known.costs[-1]) & (fall < _HOPELESS * (cost - best))
+    is_hopeless |= (descents.kinds == HASTY) & (fall < _HOPELESS_IF_HASTY * (cost - best))
+    is_given_up = is_behind & is_hopeless
     costs = jnp.where(is_repeat, destination, jnp.where(is_slow, limit, cost))
     points = jnp.where(is_repeat[:, None], aim, current.point)
     ends = Ends(points, jnp.where(has_arrived, costs, jnp.inf), descents.redrawn)
@@ -211,8 +212,9 @@ def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Ar
         improves, (point, fitness.at(leader)), (descents.best_point, descents.best)
     )
     nfev = descents.nfev + evaluations.astype(descents.nfev.dtype)
-    # The first trial of all is the search's best point.
-    is_at_best, row = improves | (descents.turn == 0), jnp.where(improves, leader, 0)
+    # The first descent begins at the best point.
+    is_at_best = improves | ((descents.kinds[0] == FIRST) & (descents.current.steps[0] == 0))
+    row = jnp.where(improves, leader, 0)
     best_sensitivity, best_autocorrelation, best_loss_scale = choose(
         is_at_best,
         tree_rows(
@@ -238,8 +240,10 @@ def _restart(task: Task, descents: Descents, ended: Array) -> Descents:
     hops = (found > MINIMA_BEFORE_HOPS) & (random.integers("hop", 2) == 0)
     share = random.uniform("share", space.dtype)
     is_kept = hops[:, None] & (random.row_uniform("kept", space.dim, space.dtype) < share[:, None])
-    coordinates = jnp.arange(space.dim, dtype=jnp.int32)
-    is_kept &= coordinates[None] != random.integers("redrawn", space.dim)[:, None]
+    # A hop redraws at least the coordinate from which the best has been found least often.
+    finds = jnp.where(space.continuous, descents.minima.finds.astype(space.dtype), jnp.inf)
+    doubts = finds[None] + random.row_uniform("tie", space.dim, space.dtype)
+    is_kept &= doubts > doubts.min(1, keepdims=True)
     redrawn = jnp.where(ended[:, None], ~is_kept, descents.redrawn)
     best_point = space.encode(descents.best_point)
     points = jnp.where(redrawn, _fresh_points(random, space), best_point[None])

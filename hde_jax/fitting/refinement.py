@@ -23,6 +23,7 @@ from hde_jax.driver.supervisor import Advancing, Supervisor
 from hde_jax.fingerprint import digest
 from hde_jax.fitting import minima, multistart, profiles
 from hde_jax.fitting.loops import CompiledDescents, PythonDescents, prepare_turn
+from hde_jax.fitting.model import Model
 from hde_jax.fitting.multistart import FRESH, Descents
 from hde_jax.fitting.profiles import Contour
 from hde_jax.fitting.result import FitResult, FitSettings
@@ -87,6 +88,7 @@ class DescentExecutor(Advancing):
         expected = by_name(self.runs)
         if header["version"] == 1:
             arrays = _from_version_1(arrays, expected)
+        arrays = {name: arrays.get(name, fresh) for name, fresh in expected.items()}
         shapes = [{name: a.shape for name, a in named.items()} for named in (arrays, expected)]
         if shapes[0] == shapes[1] and arrays["nfev"].max() <= self.task.budget:
             self.runs = jax.tree.unflatten(jax.tree.structure(self.runs), map(arrays.get, expected))
@@ -95,7 +97,7 @@ class DescentExecutor(Advancing):
 def _from_version_1(
     saved: dict[str, np.ndarray], fresh: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Version 1 did not screen starts, count finds or follow constraints."""
+    """Version 1 did not count finds or follow constraints."""
     arrays = fresh | saved
     is_fresh = saved["kinds"][..., None] == FRESH
     arrays["redrawn"] = np.broadcast_to(is_fresh, saved["current/point"].shape)
@@ -120,6 +122,11 @@ class DescentsFile:
         self.header, self.arrays = FORMAT.read(self.path) if self.path.exists() else ({}, {})
         if self.hash not in (self.header.get("hashes") or [self.hash]):
             raise another_problem(search, "it holds the finished fit of other code or data")
+
+    def suiting(self, model: Model) -> Model:
+        """The model with as many descents at a time as the file holds."""
+        kinds = self.arrays.get("kinds")
+        return model if kinds is None else dataclasses.replace(model, width=kinds.shape[-1])
 
 
 @dataclasses.dataclass(frozen=True)

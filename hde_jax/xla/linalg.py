@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hde_jax.xla.arrays import own_kernel
+from hde_jax.xla.arrays import computed_once, own_kernel
 
 _LONGEST_UNROLLED = 32
 _LARGEST_BY_HAND = 16
@@ -28,13 +28,6 @@ def small_product(left: Array, right: Array) -> Array:
     return own_kernel(functools.reduce(lax.add, map(lax.mul, columns, lines)))
 
 
-def gram_matrix(rows: Array) -> Array:
-    """`rows @ rows.mT` for matrices [..., D, m]."""
-    if isinstance(rows, np.ndarray) or rows.shape[-2] > _LARGEST_BY_HAND:
-        return exact_product(rows, rows.mT)
-    return (rows[..., None, :] * rows[..., None, :, :]).sum(-1)
-
-
 def solve_positive_definite(matrix: Array, vector: Array) -> Array:
     """NaN if rounding has spoilt the matrix.
 
@@ -43,6 +36,19 @@ def solve_positive_definite(matrix: Array, vector: Array) -> Array:
     if len(matrix) > _LARGEST_BY_HAND:
         return _by_library(matrix, vector)
     return lax.platform_dependent(matrix, vector, cpu=_by_elimination, default=_by_library)
+
+
+def solve_unrolled(matrix: Array, right: Array) -> Array:
+    """The same by Gauss and Jordan, with no loop or library call for a batch of small matrices."""
+    size = len(matrix)
+    if size > _LARGEST_BY_HAND:
+        return _by_library(matrix, right)
+    table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    for pivot in range(size):  # each step leaves out the column that it has cleared
+        column, rest = computed_once((table[:, :1], table[:, 1:]))
+        row = rest[pivot : pivot + 1] / jnp.where(column[pivot, 0] > 0, column[pivot, 0], jnp.nan)
+        table = jnp.where((np.arange(size) == pivot)[:, None], row, rest - column * row)
+    return computed_once(table).reshape(right.shape)
 
 
 def _by_library(matrix: Array, vector: Array) -> Array:
