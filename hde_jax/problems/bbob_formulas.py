@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hde_jax.problems import terms
 from hde_jax.xla.linalg import exact_product
 
 SCHWEFEL_MINIMISER = 420.96874637
@@ -31,84 +32,19 @@ class Instance(NamedTuple):
     peaks: Array  # (2 D + 1, 101): Gallagher's log heights, as coefficients of (z², z, 1)
 
 
-def _nearest(z: Array) -> Array:
-    return jnp.floor(z + 0.5)
-
-
-@jax.custom_jvp
-def _sine_of_turns(turns: Array) -> Array:
-    """sin(2π turns), by its series. XLA's own sine is not vectorised on a CPU."""
-    turns = turns - _nearest(turns)
-    folded = jnp.where(jnp.abs(turns) > 0.25, jnp.where(turns > 0, 0.5, -0.5) - turns, turns)
-    angle = 2 * np.pi * folded
-    square, total = angle * angle, jnp.zeros_like(angle)
-    for term in reversed(range(10)):
-        total = total * square + (-1) ** term / math.factorial(2 * term + 1)
-    return angle * total
-
-
-_sine_of_turns.defjvps(lambda change, _, turns: 2 * np.pi * _sine_of_turns(turns + 0.25) * change)
-
-
-def _sine(angle: Array) -> Array:
-    return _sine_of_turns(angle * (0.5 / np.pi))
-
-
-@jax.custom_jvp
-def _log(positive: Array) -> Array:
-    """The natural logarithm, by its series, for the same reason."""
-    info = jnp.finfo(positive.dtype)
-    integer = np.dtype(f"int{info.bits}")
-    bits = lax.bitcast_convert_type(positive, integer)
-    exponent = (bits - np.array(math.sqrt(0.5), positive.dtype).view(integer)) >> info.nmant
-    near_one = lax.bitcast_convert_type(bits - (exponent << info.nmant), positive.dtype)
-    ratio = (near_one - 1) / (near_one + 1)
-    square, total = ratio * ratio, jnp.zeros_like(ratio)
-    for term in reversed(range(10)):
-        total = total * square + 2 / (2 * term + 1)
-    return ratio * total + exponent.astype(positive.dtype) * math.log(2)
-
-
-_log.defjvps(lambda change, _, positive: change / positive)
-
-
-def _log_or_zero(base: Array) -> Array:
-    return _log(jnp.where(base > 0, base, 1))
-
-
-def _power(base: Array, exponent: Array | float) -> Array:
-    """`base ** exponent`, with the value and the slope 0 where `base` is 0."""
-    return jnp.where(base > 0, jnp.exp(exponent * _log_or_zero(base)), base)
-
-
-def _root(square: Array) -> Array:
-    """The square root, with the slope 0 at 0."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-
-
 def _ramp(z: Array) -> Array:
     return jnp.asarray(np.linspace(0, 1, len(z)), z.dtype)
 
 
 def _oscillated(z: Array) -> Array:
-    log, is_positive = _log_or_zero(jnp.abs(z)), z > 0
+    log, is_positive = terms.log_or_zero(jnp.abs(z)), z > 0
     fast, slow = jnp.where(is_positive, 10, 5.5), jnp.where(is_positive, 7.9, 3.1)
-    return z * jnp.exp(0.049 * (_sine(fast * log) + _sine(slow * log)))
+    return z * jnp.exp(0.049 * (terms.sine(fast * log) + terms.sine(slow * log)))
 
 
 def _asymmetric(z: Array, strength: Array) -> Array:
     positive = jnp.where(z > 0, z, 1)  # log(1) = 0 leaves the other entries as they are
-    return z * jnp.exp(strength * jnp.sqrt(positive) * _log(positive))
-
-
-def _ripples(z: Array) -> Array:
-    """10 (1 - cos 2πz), in a form that keeps its precision near 0."""
-    return 20 * _sine_of_turns(z / 2) ** 2
-
-
-def _rosenbrock_terms(z: Array) -> Array:
-    """The terms at z + 1, multiplied out to keep their precision near 0."""
-    return 100 * (z[:-1] * (z[:-1] + 2) - z[1:]) ** 2 + z[:-1] ** 2
+    return z * jnp.exp(strength * jnp.sqrt(positive) * terms.log(positive))
 
 
 def sphere(z: Array, instance: Instance) -> Array:
@@ -121,13 +57,13 @@ def ellipsoid(z: Array, instance: Instance) -> Array:
 
 def rastrigin(z: Array, instance: Instance) -> Array:
     z = exact_product(instance.second, _asymmetric(_oscillated(z), 0.2 * _ramp(z)))
-    return jnp.sum(_ripples(z) + z**2)
+    return jnp.sum(terms.ripples(z) + z**2)
 
 
 def bueche_rastrigin(z: Array, instance: Instance) -> Array:
     is_steep = (z > 0) & (np.arange(len(z)) % 2 == 0)
     z = jnp.where(is_steep, 10, 1) * instance.weights * _oscillated(z)
-    return jnp.sum(_ripples(z) + z**2)
+    return jnp.sum(terms.ripples(z) + z**2)
 
 
 def linear_slope(z: Array, instance: Instance) -> Array:
@@ -135,7 +71,7 @@ def linear_slope(z: Array, instance: Instance) -> Array:
 
 
 def attractive_sector(z: Array, instance: Instance) -> Array:
-    return _power(_oscillated(jnp.sum(jnp.where(z > 0, 100 * z, z) ** 2)), 0.9)
+    return terms.power(_oscillated(jnp.sum(jnp.where(z > 0, 100 * z, z) ** 2)), 0.9)
 
 
 def step_ellipsoid(z: Array, instance: Instance) -> Array:
@@ -145,7 +81,7 @@ def step_ellipsoid(z: Array, instance: Instance) -> Array:
 
 
 def rosenbrock(z: Array, instance: Instance) -> Array:
-    return jnp.sum(_rosenbrock_terms(z))
+    return jnp.sum(terms.rosenbrock_terms(z))
 
 
 def bent_cigar(z: Array, instance: Instance) -> Array:
@@ -155,44 +91,32 @@ def bent_cigar(z: Array, instance: Instance) -> Array:
 def sharp_ridge(z: Array, instance: Instance) -> Array:
     ridges = math.ceil(len(z) / 40)  # BBOB stops at D = 40; beyond, this is the large-scale form
     squares = z**2 / ridges
-    return jnp.sum(squares[:ridges]) + 100 * _root(jnp.sum(squares[ridges:]))
+    return jnp.sum(squares[:ridges]) + 100 * terms.root(jnp.sum(squares[ridges:]))
 
 
 def different_powers(z: Array, instance: Instance) -> Array:
-    return _root(jnp.sum(_power(jnp.abs(z), 2 + 4 * _ramp(z))))
-
-
-def _weierstrass_terms(z: Array) -> Array:
-    # cos(2π 3^k (z + 1/2)) + 1 = 2 sin²(π 3^k z), and each sine follows from the one before.
-    sine, total = _sine_of_turns(z / 2), jnp.zeros_like(z)
-    for k in range(12):
-        total = total + 2 * 0.5**k * sine**2
-        sine = _sine_of_turns(3 ** (k + 1) / 2 * z) if k % 4 == 3 else sine * (3 - 4 * sine**2)
-    return total
+    return terms.root(jnp.sum(terms.power(jnp.abs(z), 2 + 4 * _ramp(z))))
 
 
 def weierstrass(z: Array, instance: Instance) -> Array:
-    return 10 * jnp.mean(_weierstrass_terms(exact_product(instance.second, _oscillated(z)))) ** 3
-
-
-def _schaffer_terms(squares: Array) -> Array:
-    return _root(_root(squares)) * (1 + _sine(50 * _power(squares, 0.1)) ** 2)
+    z = exact_product(instance.second, _oscillated(z))
+    return 10 * jnp.mean(terms.weierstrass_terms(z, 12)) ** 3
 
 
 def schaffer(z: Array, instance: Instance) -> Array:
     z = exact_product(instance.second, _asymmetric(z, 0.5 * _ramp(z)))
-    return jnp.mean(_schaffer_terms(z[:-1] ** 2 + z[1:] ** 2)) ** 2
+    return jnp.mean(terms.schaffer_terms(z[:-1] ** 2 + z[1:] ** 2)) ** 2
 
 
 def griewank_rosenbrock(z: Array, instance: Instance) -> Array:
-    terms = _rosenbrock_terms(z)
-    return jnp.mean(terms / 400 + _ripples(terms * (0.5 / np.pi)))
+    valley = terms.rosenbrock_terms(z)
+    return jnp.mean(valley / 400 + terms.ripples(valley * (0.5 / np.pi)))
 
 
 def schwefel(z: Array, instance: Instance) -> Array:
     z = z + SCHWEFEL_MINIMISER
     outside = jnp.sum(jnp.maximum(jnp.abs(z) - 500, 0) ** 2)
-    return 0.01 * (outside + 418.9828872724339 - jnp.mean(z * _sine(_root(jnp.abs(z)))))
+    return 0.01 * (outside + 418.9828872724339 - jnp.mean(z * terms.sine(terms.root(jnp.abs(z)))))
 
 
 def gallagher(z: Array, instance: Instance) -> Array:
@@ -200,17 +124,9 @@ def gallagher(z: Array, instance: Instance) -> Array:
     return _oscillated(-10 * jnp.expm1(jnp.max(log_heights + instance.peaks[-1]))) ** 2
 
 
-def _katsuura_logs(z: Array, weight: Array) -> Array:
-    total = jnp.zeros_like(z)
-    for power in range(1, 33):
-        z = 2 * z
-        total = total + jnp.abs(z - _nearest(z)) * 0.5**power
-    return _log(1 + weight * total)
-
-
 def katsuura(z: Array, instance: Instance) -> Array:
     dim = len(z)
-    logs = _katsuura_logs(z, jnp.arange(1, dim + 1, dtype=z.dtype))
+    logs = terms.katsuura_logs(z, jnp.arange(1, dim + 1, dtype=z.dtype))
     return 10 / dim**2 * jnp.expm1(10 / dim**1.2 * jnp.sum(logs))
 
 
@@ -219,7 +135,7 @@ def lunacek(z: Array, instance: Instance) -> Array:
     flatness = 1 - 1 / (2 * math.sqrt(dim + 20) - 8.2)
     distance = LUNACEK_CENTRE + math.sqrt((LUNACEK_CENTRE**2 - 1) / flatness)
     funnels = jnp.minimum(jnp.sum(z**2), dim + flatness * jnp.sum((z + distance) ** 2))
-    return funnels + jnp.sum(_ripples(exact_product(instance.second, z)))
+    return funnels + jnp.sum(terms.ripples(exact_product(instance.second, z)))
 
 
 Formula = Callable[[Array, Instance], Array]
