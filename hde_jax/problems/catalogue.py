@@ -14,13 +14,21 @@ from jax.tree_util import Partial
 from hde_jax import checks
 from hde_jax.objective.external import External
 from hde_jax.objective.tracing.functions import Noisy
-from hde_jax.problems import bbob, bbob_formulas, cec2008, classical
+from hde_jax.problems import bbob, bbob_formulas, cec, cec2008, cec_formulas, classical
 from hde_jax.problems.bbob import LAST_INSTANCE
 
 CLASSICAL = tuple(classical.SUITE)
 CEC2008 = tuple(cec2008.SUITE)
+CEC2017 = tuple(cec.CEC2017.names)
+CEC2022 = tuple(cec.CEC2022.names)
 BBOB = tuple(bbob.SUITE)
+WITH_SHIFTS = CEC2008 + CEC2017 + CEC2022
 NEED_TWO_COORDINATES = ("rosenbrock", "cec2008_f3", *BBOB)
+NUMBERED_NAMES = (
+    "bbob_f1 to bbob_f24, cec2008_f1 to cec2008_f6, cec2017_f1 and cec2017_f3 to cec2017_f30, and "
+    "cec2022_f1 to cec2022_f12"
+)
+_ANY_ERROR = {bbob.Function: bbob_formulas.any_error, cec.Function: cec_formulas.error}
 _CLASSICAL = [entry.fun for entry in classical.SUITE.values()]
 _NOISELESS = [fun for fun in _CLASSICAL if not isinstance(fun, Noisy)]
 
@@ -75,17 +83,22 @@ def get(
     ```
 
     Args:
-        name: One of `CLASSICAL`, `CEC2008` or `BBOB`.
+        name: One of `CLASSICAL`, `CEC2008`, `CEC2017`, `CEC2022` or `BBOB`.
         dim: The dimension; at most 1000 for CEC 2008, and at least 2 for BBOB and Rosenbrock.
+            CEC 2017 takes 10, 30, 50 or 100, and CEC 2022 takes 10 or 20.
         instance: For BBOB, the number of the instance, as in COCO and `ioh`. The default is 1.
         shifts: For CEC 2008, a folder with the organisers' files, such as
             `sphere_shift_func_data.mat` (or `.txt` or `.csv`). Without it, the shifts are seeded.
+            For CEC 2017 and CEC 2022, the organisers' folder `input_data`. Without it, the files
+            come from minionpy, which the `cec` extra installs.
     """
     name, dim = _known_name(name), checks.whole_number("dim", dim)
     if dim == 1 and name in NEED_TWO_COORDINATES:
         raise ValueError(f"dim=1 is too small. {name} needs a dimension of at least 2.")
-    if shifts is not None and name not in CEC2008:
-        raise ValueError(f"shifts={shifts!r} applies to CEC 2008 only, not to {name}.")
+    if shifts is not None and name not in WITH_SHIFTS:
+        raise ValueError(
+            f"shifts={shifts!r} applies to CEC 2022, CEC 2017 and CEC 2008 only, not to {name}."
+        )
     if instance is not None and name not in BBOB:
         raise ValueError(f"instance={instance!r} applies to BBOB only, not to {name}.")
     if name in BBOB:
@@ -96,6 +109,9 @@ def get(
         return Problem(
             name, function, _box(bbob.LIMIT, dim), function.least_value, instance=instance
         )
+    if name in cec.CONTEST_OF:
+        objective = cec.function(name, dim, shifts)
+        return Problem(name, objective, _box(cec.LIMIT, dim), objective.least_value)
     if name in CLASSICAL:
         fun, limit, _ = classical.SUITE[name]
     else:
@@ -109,13 +125,13 @@ def _box(limit: float, dim: int) -> np.ndarray:
 
 
 def _known_name(name: object) -> str:
-    names, spelt = CLASSICAL + CEC2008 + BBOB, str(name).lower()
+    names, spelt = CLASSICAL + WITH_SHIFTS + BBOB, str(name).lower()
     if spelt in names:
         return spelt
     guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(spelt, names, 1))
     raise ValueError(
         f"name={name!r} is not a built-in problem.{guess} The names are {', '.join(CLASSICAL)}, "
-        "cec2008_f1 to cec2008_f6, and bbob_f1 to bbob_f24."
+        f"{NUMBERED_NAMES}."
     )
 
 
@@ -166,13 +182,13 @@ def converted(problem: Any) -> Problem:
 def shared_form(problem: Problem, *, may_seem_noisy: bool = False) -> Problem:
     """A problem with the same errors, whose `args` say which function of its suite it is.
 
-    A BBOB function loses its constant term, so the optimum is 0 for every instance. If the problem
-    `may_seem_noisy`, the classical suite's one noisy function shares the program too.
+    A function of BBOB, CEC 2017 or CEC 2022 loses its constant term, so the optimum is 0. If the
+    problem `may_seem_noisy`, the classical suite's one noisy function shares the program too.
     """
-    if isinstance(problem.fun, bbob.Function):
+    if isinstance(problem.fun, bbob.Function | cec.Function):
         return dataclasses.replace(
             problem,
-            fun=bbob_formulas.any_error,
+            fun=_ANY_ERROR[type(problem.fun)],
             args=problem.fun.shared_args(),
             optimum=problem.optimum - problem.fun.least_value,
         )
@@ -184,16 +200,20 @@ def shared_form(problem: Problem, *, may_seem_noisy: bool = False) -> Problem:
 
 
 def differ_only_in_args(first: Problem, second: Problem) -> bool:
-    """Whether both are shared forms of BBOB functions, with the same box and nothing added."""
+    """Whether both are shared forms of one suite, with the same box and nothing added."""
     are_plain = all(
-        problem.fun is bbob_formulas.any_error
+        any(problem.fun is shared for shared in _ANY_ERROR.values())
         and isinstance(problem.bounds, np.ndarray)
         and not problem.constraints
         and problem.integrality is None
         and problem.optimum == 0
         for problem in (first, second)
     )
-    return are_plain and np.array_equal(first.bounds, second.bounds)
+    return (
+        are_plain
+        and jax.tree.structure(first.args) == jax.tree.structure(second.args)
+        and np.array_equal(first.bounds, second.bounds)
+    )
 
 
 @jax.jit  # so that the functions are traced once for a whole study

@@ -24,7 +24,7 @@ from hde_jax.objective.external import External
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import HostObjective
 from hde_jax.precision import precision
-from hde_jax.problems import bbob
+from hde_jax.problems import bbob, cec
 from hde_jax.problems.catalogue import Problem, differ_only_in_args, shared_form
 from hde_jax.saving.identity import describe_algorithm, plain_function, problem_hash
 from hde_jax.studies.peers import Evaluator, Peer, PeerRun
@@ -165,7 +165,7 @@ class Cell:
     def _make_job(self) -> Job:
         problem, sibling = self._shared, self.sibling
         if sibling is not None and differ_only_in_args(problem, sibling._shared):
-            # Tracing BBOB's derivatives again would take longer than a run does.
+            # Tracing a suite's derivatives again would take longer than a run does.
             job = _with_args(sibling.job, problem.args)
             return dataclasses.replace(job, seed=seed_words(self._own_seed()))
         options = {name: value for name, value in self.options.items() if name != "max_time"}
@@ -322,6 +322,8 @@ def _decode_answer(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:
 def _code_of(fun: Callable[..., object]) -> object:
     if isinstance(fun, bbob.Function):  # the last digits of its matrices depend on the processor
         return fun.formula, fun.least_value
+    if isinstance(fun, cec.Function):  # and these matrices on how we arrange the organisers' data
+        return fun.name, fun.data_hash
     return plain_function(fun)
 
 
