@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from hde_jax.problems import terms
+from hde_jax.xla.arrays import own_kernel
 from hde_jax.xla.linalg import exact_product
 
 Formula = Callable[[Array], Array]
@@ -41,6 +42,11 @@ def _positions(z: Array) -> Array:
     return jnp.arange(1, len(z) + 1, dtype=z.dtype)
 
 
+def _sum(costly: Array) -> Array:
+    """XLA would fuse these terms into a sum's loop, and then leave them unvectorised."""
+    return exact_product(costly, np.ones(len(costly), costly.dtype))
+
+
 def bent_cigar(z: Array) -> Array:
     return z[0] ** 2 + 1e6 * jnp.sum(z[1:] ** 2)
 
@@ -50,11 +56,11 @@ def discus(z: Array) -> Array:
 
 
 def ellipsoid(z: Array) -> Array:
-    return exact_product(np.logspace(0, 6, len(z), dtype=z.dtype), z**2)
+    return exact_product(z**2, np.logspace(0, 6, len(z), dtype=z.dtype))
 
 
 def zakharov(z: Array) -> Array:
-    slope = exact_product(_positions(z) / 2, z)
+    slope = exact_product(z, _positions(z) / 2)
     return jnp.sum(z**2) + slope**2 + slope**4
 
 
@@ -63,16 +69,16 @@ def rosenbrock(z: Array) -> Array:
 
 
 def rastrigin(z: Array) -> Array:
-    return jnp.sum(z**2 + terms.ripples(z))
+    return _sum(z**2 + terms.ripples(z))
 
 
 def schaffer_f6(z: Array) -> Array:
     squares = z**2 + jnp.roll(z, -1) ** 2
-    return jnp.sum(0.5 + (terms.sine(terms.root(squares)) ** 2 - 0.5) / (1 + squares / 1000) ** 2)
+    return _sum(0.5 + (terms.sine(terms.root(squares)) ** 2 - 0.5) / (1 + squares / 1000) ** 2)
 
 
 def schaffer_f7(z: Array) -> Array:
-    return jnp.mean(terms.schaffer_terms(z[:-1] ** 2 + z[1:] ** 2)) ** 2
+    return (_sum(terms.schaffer_terms(z[:-1] ** 2 + z[1:] ** 2)) / (len(z) - 1)) ** 2
 
 
 def lunacek(z: Array) -> Array:
@@ -83,14 +89,14 @@ def lunacek(z: Array) -> Array:
 
 
 def ripples(z: Array) -> Array:
-    return jnp.sum(terms.ripples(z))
+    return _sum(terms.ripples(z))
 
 
 def levy(z: Array) -> Array:
     first = terms.sine_of_turns(z[0] / 8) ** 2
     middle = z[:-1] ** 2 * (1 + 10 * terms.sine(np.pi / 4 * z[:-1] + 1) ** 2)
     last = z[-1] ** 2 * (1 + terms.sine_of_turns(z[-1] / 4) ** 2)
-    return first + (jnp.sum(middle) + last) / 16
+    return first + (_sum(middle) + last) / 16
 
 
 def displaced_levy(z: Array) -> Array:
@@ -103,16 +109,16 @@ def schwefel(z: Array) -> Array:
     size = jnp.abs(z)
     folded = jnp.where(size > 500, 500 * (jnp.floor(size / 500) + 1) - size, size)
     waves = jnp.where(z < 0, -folded, folded) * terms.sine(terms.root(folded))
-    return jnp.sum(418.9828872724338 - waves + jnp.maximum(size - 500, 0) ** 2 / (1e4 * len(z)))
+    return _sum(418.9828872724338 - waves + jnp.maximum(size - 500, 0) ** 2 / (1e4 * len(z)))
 
 
 def ackley(z: Array) -> Array:
-    distance, ripple = terms.root(jnp.mean(z**2)), jnp.mean(terms.ripples(z)) / 10
+    distance, ripple = terms.root(jnp.mean(z**2)), ripples(z) / (10 * len(z))
     return 20 * (1 - jnp.exp(-0.2 * distance)) + np.e * (1 - jnp.exp(-ripple))
 
 
 def weierstrass(z: Array) -> Array:
-    return jnp.sum(terms.weierstrass_terms(z, 21))
+    return _sum(terms.weierstrass_terms(z, 21))
 
 
 def griewank(z: Array) -> Array:
@@ -122,12 +128,12 @@ def griewank(z: Array) -> Array:
 
 def katsuura(z: Array) -> Array:
     logs = terms.katsuura_logs(z, _positions(z))
-    return 10 / len(z) ** 2 * (jnp.exp(10 / len(z) ** 1.2 * jnp.sum(logs)) - 1)
+    return 10 / len(z) ** 2 * (jnp.exp(10 / len(z) ** 1.2 * _sum(logs)) - 1)
 
 
 def griewank_rosenbrock(z: Array) -> Array:
     valley = terms.rosenbrock_terms(jnp.concatenate([z, z[:1]]))
-    return jnp.sum(valley**2 / 4000 + terms.ripples(valley * (0.5 / np.pi)) / 10)
+    return _sum(valley**2 / 4000 + terms.ripples(valley * (0.5 / np.pi)) / 10)
 
 
 # These two are not multiplied out. Their roots fall below 1e-8 only where the sums round to equal
@@ -183,7 +189,7 @@ def _blend(x: Array, values: Array, instance: Instance) -> Array:
 
 def _part(kind: Kind, offset: Array, matrix: Array) -> Array:
     formula, size = kind
-    return formula(exact_product(matrix[:size], offset))
+    return formula(exact_product(offset, matrix[:size].T))  # under vmap, the points stay rows
 
 
 def _sum_of_parts(
@@ -193,7 +199,7 @@ def _sum_of_parts(
 
     def add(part: Array, totals: Array) -> Array:
         component = instance.component[part]
-        offset = x - instance.shifts[component]
+        offset = x - own_kernel(instance.shifts[component])
         found = lax.switch(instance.kind[part], branches, offset, instance.matrices[part])
         return lax.dynamic_update_index_in_dim(totals, totals[component] + found, component, 0)
 
