@@ -12,7 +12,7 @@ from hde_jax import checks
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.studies import iohanalyzer, tables
 from hde_jax.studies.cells import STANDARD, expected_running_time, sampled_hits
-from hde_jax.studies.tables import Entry, Table
+from hde_jax.studies.tables import Entry, Score, Table
 
 _FORMAT = FileFormat("hde-jax study", 3)
 FILE_NAME = "study.npz"
@@ -138,15 +138,7 @@ class Study:
         A run counts up to its hit. `target` is one of `targets`; by default it is the hardest
         that is not below the floor.
         """
-        if target is None:
-            target = self.targets.min(where=self.targets >= self.floor, initial=self.targets[0])
-        matches = np.isclose(self.targets, checks.number("target", target), rtol=1e-2, atol=0)
-        if not matches.any():
-            raise ValueError(
-                f"target={target} was not recorded. Choose one of Study.targets, which run from "
-                f"{self.targets[0]:g} to {self.targets[-1]:g}, or pass targets to compare."
-            )
-        index = np.argmin(np.abs(self.targets - target))
+        index = self._target_index(target)
         times = expected_running_time(self.target_nfev[..., index], self.curve_nfev[..., -1])
         rows = [[name, *row] for name, row in zip(self.problems, times.tolist(), strict=True)]
         title = f"Expected evaluations to an error of {self.targets[index]:.3g}{self._caveat}"
@@ -181,6 +173,47 @@ class Study:
         ]
         title = f"{control} against the others (Wilcoxon rank-sum, Holm-corrected, alpha = {alpha})"
         return Table(title, ["Rival", "Win", "Tie", "Loss"], rows)
+
+    def signed_ranks(self, control: str | None = None) -> Table:
+        """Wilcoxon's signed-rank test of `control` (by default the best ranked) across problems.
+
+        It is two-sided, takes the mean errors, and leaves out problems on which the two tie. R+ is
+        the sum of the ranks where `control` is better. Holm's correction is over the rivals.
+        """
+        control = self._control(control)
+        means = dict(zip(self.algorithms, self.mean_errors.T, strict=True))
+        ours = means.pop(control)
+        tests = [tables.signed_rank_test(ours, theirs) for theirs in means.values()]
+        corrected = tables.holm(np.array([p_value for _, _, p_value in tests])).tolist()
+        rows = [
+            (rival, Score(plus), Score(minus), p_value, holm)
+            for rival, (plus, minus, p_value), holm in zip(means, tests, corrected, strict=True)
+        ]
+        title = (
+            f"{control} against the others across problems (Wilcoxon signed-rank on mean errors; "
+            f"R+ favours {control})"
+        )
+        return Table(title, ["Rival", "R+", "R\N{MINUS SIGN}", "p", "p (Holm)"], rows)
+
+    def u_scores(self, target: float | None = None) -> Table:
+        """The U-scores of Price, Kumar and Suganthan (2023), with their total. Higher is better.
+
+        On each problem, an algorithm gets a point for each pair of its own run and a rival's that
+        it wins, and a half for a tie. The run that reaches `target` sooner wins or, if neither
+        does, the one with the lower final error. `target` is as in `ert`.
+        """
+        index = self._target_index(target)
+        scores = np.array(list(map(tables.u_scores, self.target_nfev[..., index], self._tied)))
+        scores = np.vstack([scores, scores.sum(axis=0)])
+        names = [*self.problems, "Total"]
+        rows: list[list[Entry]] = [
+            [name, *map(Score, row)] for name, row in zip(names, scores, strict=True)
+        ]
+        title = (
+            f"U-scores (higher is better), by the evaluations to an error of "
+            f"{self.targets[index]:.3g}{self._caveat}, and then by the final error"
+        )
+        return Table(title, ["Problem", *self.algorithms], rows, _least_of_rows(-scores))
 
     def select(
         self,
@@ -245,6 +278,17 @@ class Study:
         if label is None:
             return next(iter(self.average_ranks))
         return self.algorithms[position("control", label, self.algorithms)]
+
+    def _target_index(self, target: float | None) -> int:
+        if target is None:
+            target = self.targets.min(where=self.targets >= self.floor, initial=self.targets[0])
+        matches = np.isclose(self.targets, checks.number("target", target), rtol=1e-2, atol=0)
+        if not matches.any():
+            raise ValueError(
+                f"target={target} was not recorded. Choose one of Study.targets, which run from "
+                f"{self.targets[0]:g} to {self.targets[-1]:g}, or pass targets to compare."
+            )
+        return int(np.argmin(np.abs(self.targets - target)))
 
     @property
     def _caveat(self) -> str:

@@ -29,6 +29,10 @@ _LATEX = {
 _SIGNIFICANT_BITS = 40
 
 
+class Score(float):
+    """A count in which a tie is worth a half. It is shown with all its digits."""
+
+
 def _as_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
@@ -44,6 +48,8 @@ def _as_csv(entry: Entry) -> Entry:
 
 
 def _shown(entry: Entry) -> str:
+    if isinstance(entry, Score):
+        return f"{entry:.1f}"
     if not isinstance(entry, float):
         return " ".join(str(entry).splitlines())
     return f"{entry:.3g}" if entry == 0 or 0.01 <= abs(entry) < 999.5 else f"{entry:.2e}"
@@ -183,6 +189,29 @@ def verdicts(control: np.ndarray, rival: np.ndarray, alpha: float) -> np.ndarray
 def win_tie_loss(control: np.ndarray, rival: np.ndarray, alpha: float) -> tuple[int, int, int]:
     found = verdicts(control, rival, alpha).tolist()
     return found.count(1), found.count(0), found.count(-1)
+
+
+def u_scores(hits: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """From [algorithm, run]: each algorithm's Mann-Whitney U against all the others' runs.
+
+    A run with a hit beats one without. Two with a hit compare by it, and two without by `errors`.
+    """
+    order = np.where(np.isfinite(hits), _ranked(hits), hits.size + _ranked(errors))
+    runs = hits.shape[1]
+    return np.asarray(_ranked(-order).sum(axis=1) - runs * (runs + 1) / 2)
+
+
+def _ranked(values: np.ndarray) -> np.ndarray:
+    return np.reshape(stats.rankdata(values), values.shape)
+
+
+def signed_rank_test(control: np.ndarray, rival: np.ndarray) -> tuple[float, float, float]:
+    """From [problem]: the rank sums where the control is lower and higher, and the p-value."""
+    differs = control != rival  # as Wilcoxon did, ties are left out
+    gaps = rival[differs] - control[differs]
+    signed = np.sign(gaps) * stats.rankdata(np.abs(gaps))  # finite, even where an error is not
+    p_value = float(stats.wilcoxon(signed).pvalue) if differs.any() else 1.0
+    return signed[signed > 0].sum(), np.abs(signed[signed < 0]).sum(), p_value
 
 
 def critical_difference(algorithms: int, problems: int, alpha: float) -> float:
