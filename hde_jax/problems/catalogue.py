@@ -209,11 +209,8 @@ def differ_only_in_args(first: Problem, second: Problem) -> bool:
         and problem.optimum == 0
         for problem in (first, second)
     )
-    return (
-        are_plain
-        and jax.tree.structure(first.args) == jax.tree.structure(second.args)
-        and np.array_equal(first.bounds, second.bounds)
-    )
+    structures = {jax.tree.structure(problem.args) for problem in (first, second) if are_plain}
+    return len(structures) == 1 and np.array_equal(first.bounds, second.bounds)
 
 
 @jax.jit  # so that the functions are traced once for a whole study

@@ -7,7 +7,7 @@ of `matrix @ (x - shift)`. Which parts there are is data, so a suite compiles ea
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from hde_jax.xla.linalg import exact_product
 
 Formula = Callable[[Array], Array]
 Kind = tuple[Formula, int]  # with the number of coordinates that it takes
+_LEAST_LOG = -745  # of a positive float64
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +45,7 @@ def _positions(z: Array) -> Array:
 
 def _sum(costly: Array) -> Array:
     """XLA would fuse these terms into a sum's loop, and then leave them unvectorised."""
-    return exact_product(costly, np.ones(len(costly), costly.dtype))
+    return exact_product(costly, jnp.ones(len(costly), costly.dtype))
 
 
 def bent_cigar(z: Array) -> Array:
@@ -56,7 +57,7 @@ def discus(z: Array) -> Array:
 
 
 def ellipsoid(z: Array) -> Array:
-    return exact_product(z**2, np.logspace(0, 6, len(z), dtype=z.dtype))
+    return exact_product(z**2, jnp.asarray(np.logspace(0, 6, len(z)), z.dtype))
 
 
 def zakharov(z: Array) -> Array:
@@ -181,10 +182,11 @@ def _blend(x: Array, values: Array, instance: Instance) -> Array:
     """The mean of the components, weighted by how near their shifts are."""
     is_used, tiny = instance.sigmas > 0, float(jnp.finfo(x.dtype).tiny)
     spread = 2 * len(x) * jnp.where(is_used, instance.sigmas, 1) ** 2
-    # The floors let a component win at its own shift, and make all equal where the weights vanish.
-    squares = jnp.maximum(jnp.sum((x[None] - instance.shifts) ** 2, axis=1), math.sqrt(tiny))
-    weights = jnp.where(is_used, jnp.exp(-squares / spread) * lax.rsqrt(squares) + tiny, 0)
-    return jnp.sum(weights / jnp.sum(weights) * (instance.factors * values + instance.biases))
+    squares = jnp.maximum(jnp.sum((x[None] - instance.shifts) ** 2, axis=1), tiny)
+    # Far outside the box, the C's weights underflow, and it then makes them equal.
+    logs = jnp.maximum(-squares / spread - terms.log(squares) / 2, _LEAST_LOG)
+    weights = jax.nn.softmax(jnp.where(is_used, logs, -jnp.inf))
+    return jnp.sum(weights * (instance.factors * values + instance.biases))
 
 
 def _part(kind: Kind, offset: Array, matrix: Array) -> Array:
@@ -193,7 +195,7 @@ def _part(kind: Kind, offset: Array, matrix: Array) -> Array:
 
 
 def _sum_of_parts(
-    branches: list[Callable[[Array, Array], Array]], zeros: Array, x: Array, instance: Instance
+    branches: Sequence[Callable[[Array, Array], Array]], zeros: Array, x: Array, instance: Instance
 ) -> Array:
     """Adds what each part's branch gives to its component's row of `zeros`."""
 
