@@ -8,13 +8,15 @@ import numpy as np
 
 from hde_jax.core.result import History, Result
 from hde_jax.plot.panels import (
+    Highlight,
     Style,
     add_legend,
+    colours,
+    floored,
     literal,
     make_panels,
     narrowed,
-    on_error_axis,
-    scheme_colour,
+    scale_errors,
     styles,
 )
 from hde_jax.studies.study import Study, position
@@ -27,7 +29,11 @@ if TYPE_CHECKING:
 
 
 def convergence(
-    source: Result | Study, problem: str | None = None, *, ax: "Axes | None" = None
+    source: Result | Study,
+    problem: str | None = None,
+    *,
+    highlight: Highlight = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """The median over runs against evaluations, in a band between the quartiles.
 
@@ -39,38 +45,42 @@ def convergence(
     Args:
         source: A result with a history, or a study.
         problem: For a study, the one problem to show. By default each has a panel.
+        highlight: For a study, the label of an algorithm to draw boldly, or several labels.
         ax: Axes to draw a single panel on.
     """
     if isinstance(source, Result):
+        if highlight is not None:
+            raise ValueError("highlight applies to a study, not to a result. Leave it out.")
         figure, (axes,) = make_panels([""], ax, "evaluations", "best value")
         history = _history(source)
-        values = _by_run(history.fun, 1)
-        positive = values[values > 0]
-        is_log = positive.size > 0 and (values >= 0).all()
-        shown = np.maximum(values, positive.min()) if is_log else values
         style = Style(f"C{len(axes.lines)}", is_prominent=True, is_peer=False)
-        _band(axes, _by_run(history.nfev, 1), shown, style)
-        axes.set_yscale("log" if is_log else "linear")
+        _band(axes, _by_run(history.nfev, 1), _by_run(history.fun, 1), style)
+        scale_errors(axes, 0)
         return figure
-    study = narrowed(source, problem)
+    study, looks = narrowed(source, problem), styles(source, highlight).values()
     figure, panels = make_panels(study.problems, ax, "evaluations", "error")
     for axes, nfev, curves in zip(panels, study.curve_nfev, study.curves, strict=True):
-        shown = on_error_axis(axes, curves, study.floor)
-        lines = [
-            _band(axes, *each) for each in zip(nfev, shown, styles(study).values(), strict=True)
-        ]
+        shown = floored(curves, study.floor)
+        lines = [_band(axes, *each) for each in zip(nfev, shown, looks, strict=True)]
+        scale_errors(axes, study.floor)
     add_legend(figure, ax, lines, study.algorithms)
     return figure
 
 
-def ecdf(study: Study, problem: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+def ecdf(
+    study: Study,
+    problem: str | None = None,
+    *,
+    highlight: Highlight = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
     """The share of targets reached against evaluations per dimension, over all problems and runs.
 
     This is the empirical distribution of the first hits. Each dimension has a panel, and a curve
     ends where its algorithm's longest run does. Arguments as in `convergence`.
     See `errors` for an example.
     """
-    study = narrowed(study, problem)
+    study, looks = narrowed(study, problem), styles(study, highlight).values()
     dims = sorted(set(study.dims))
     if ax is not None and len(dims) > 1:
         raise ValueError(
@@ -80,7 +90,7 @@ def ecdf(study: Study, problem: str | None = None, *, ax: "Axes | None" = None) 
     figure, panels = make_panels(titles, ax, "evaluations / dimension", "share of targets reached")
     for axes, dim in zip(panels, dims, strict=True):
         lines, rows = [], np.equal(study.dims, dim)
-        for column, style in enumerate(styles(study).values()):
+        for column, style in enumerate(looks):
             hits = study.target_nfev[rows, column]
             ends = [1, study.curve_nfev[rows, column].max()]
             nfev = np.unique(np.append(hits[np.isfinite(hits)], ends))
@@ -126,8 +136,9 @@ def scheme_shares(
     if not names:
         raise ValueError("This algorithm has no pool of schemes. Use HDE.")
     figure, panels = make_panels(titles, ax, "evaluations", ylabel)
+    palette = colours(names)
     for axes, x, y in zip(panels, nfev, shares, strict=True):
-        areas = axes.stackplot(x, y.T, colors=[scheme_colour(n, i) for i, n in enumerate(names)])
+        areas = axes.stackplot(x, y.T, colors=[palette[name] for name in names])
         axes.margins(0)
     add_legend(figure, ax, areas, [_scheme_label(name) for name in names])
     return figure
@@ -153,6 +164,6 @@ def _band(axes: "Axes", nfev: np.ndarray, values: np.ndarray, style: Style) -> "
     (line,) = axes.plot(x, np.median(values, axis=0), **style.line())
     # Interpolating would turn the quartiles beside an infinite value into NaN.
     low, high = np.quantile(values, [0.25, 0.75], axis=0, method="nearest")
-    opacity = 0.15 if style.is_prominent else 0.06
+    opacity = 0.2 if style.is_prominent else 0.1
     axes.fill_between(x, low, high, color=style.colour, alpha=opacity, linewidth=0)
     return line

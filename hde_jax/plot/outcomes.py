@@ -2,26 +2,39 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hde_jax import checks
 from hde_jax.core.front import Front
-from hde_jax.plot.panels import literal, make_panels, narrowed, on_error_axis, styles
+from hde_jax.plot.panels import (
+    Highlight,
+    Style,
+    floored,
+    literal,
+    make_panels,
+    narrowed,
+    scale_errors,
+    styles,
+)
 from hde_jax.studies import tables
 from hde_jax.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
 
-def errors(study: Study, problem: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+def errors(
+    study: Study,
+    problem: str | None = None,
+    *,
+    highlight: Highlight = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
     """Every run's final error, over a box of the quartiles. Arguments as in `convergence`.
 
     ```python
@@ -30,32 +43,44 @@ def errors(study: Study, problem: str | None = None, *, ax: "Axes | None" = None
         getattr(hde.plot, draw)(study).savefig(f"{draw}.png")
     ```
     """
-    study = narrowed(study, problem)
+    study, looks = narrowed(study, problem), styles(study, highlight).values()
     figure, panels = make_panels(study.problems, ax, "", "final error")
     for axes, final in zip(panels, study.errors, strict=True):
-        shown = on_error_axis(axes, final, study.floor)
-        for index, style in enumerate(styles(study).values()):
+        shown = floored(final, study.floor)
+        for index, style in enumerate(looks):
             finite = shown[index][np.isfinite(shown[index])]
             axes.boxplot(
                 finite, positions=[index], widths=0.6, showfliers=False, medianprops={"color": "k"}
             )
             spread = np.linspace(-0.2, 0.2, len(finite))
-            axes.plot(index + spread, finite, markersize=2.5, **style.marker())
+            axes.plot(
+                index + spread,
+                finite,
+                markersize=4 if style.is_prominent else 2.5,
+                **style.marker(),
+            )
             if left_out := len(shown[index]) - len(finite):
                 text, top = f"{left_out} failed", axes.get_xaxis_transform()
                 axes.text(index, 1, text, fontsize="x-small", transform=top, ha="center", va="top")
         axes.set_xticks(range(len(final)), map(literal, study.algorithms), rotation=45, ha="right")
+        _embolden(axes.get_xticklabels(), looks)
+        scale_errors(axes, study.floor)
     return figure
 
 
-def ranks(study: Study, *, ax: "Axes | None" = None) -> "Figure":
+def _embolden(labels: "Iterable[Text]", looks: Iterable[Style]) -> None:
+    for label, style in zip(labels, looks, strict=False):  # shared axes may show no labels
+        label.set_fontweight("bold" if style.is_prominent else "normal")
+
+
+def ranks(study: Study, *, highlight: Highlight = None, ax: "Axes | None" = None) -> "Figure":
     """The algorithms' average Friedman ranks, best on top and furthest to the right.
 
-    See `errors` for an example.
+    `highlight` is as in `convergence`. See `errors` for an example.
     """
+    average, looks, last = study.average_ranks, styles(study, highlight), len(study.algorithms)
     title = f"Friedman p = {study.friedman_p_value:.2g}"
     figure, (axes,) = make_panels([title], ax, "average rank (1 is best)", "")
-    average, looks, last = study.average_ranks, styles(study), len(study.algorithms)
     for index, (label, rank) in enumerate(average.items()):
         style = looks[label]
         axes.plot([last, rank], [index, index], **style.line())
@@ -64,18 +89,21 @@ def ranks(study: Study, *, ax: "Axes | None" = None) -> "Figure":
         )
         axes.annotate(f"{rank:.2f}", (rank, index), (8, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(last), map(literal, average))
+    _embolden(axes.get_yticklabels(), (looks[label] for label in average))
     axes.set_xticks(range(1, last + 1))
     axes.set(xlim=(last + 0.02 * last, 1 - 0.08 * last), ylim=(last - 0.4, -0.6))
     return figure
 
 
-def critical_difference(study: Study, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Figure":
+def critical_difference(
+    study: Study, alpha: float = 0.05, *, highlight: Highlight = None, ax: "Axes | None" = None
+) -> "Figure":
     """Demšar's diagram: average ranks, with a bar over algorithms that do not differ significantly.
 
     The test is Nemenyi's. If the Friedman test finds no difference, one bar joins all algorithms.
-    See `errors` for an example.
+    `highlight` is as in `convergence`. See `errors` for an example.
     """
-    average, looks, count = study.average_ranks, styles(study), len(study.algorithms)
+    average, looks, count = study.average_ranks, styles(study, highlight), len(study.algorithms)
     if count < 2:
         raise ValueError("The study has one algorithm, and a critical difference needs at least 2.")
     alpha = checks.number("alpha", alpha, 0, 1)
@@ -89,8 +117,11 @@ def critical_difference(study: Study, alpha: float = 0.05, *, ax: "Axes | None" 
         depth = 1 + 0.4 * len(bars) + (index if is_left else count - 1 - index)
         edge, side = (0.8, "right") if is_left else (count + 0.2, "left")
         axes.plot([rank, rank, edge], [0, depth, depth], **looks[label].line())
-        axes.text(edge, depth, literal(f" {label} ({rank:.2f}) "), ha=side, va="center")
-    for level, ends in enumerate(bars):
+        text = axes.text(edge, depth, literal(f" {label} ({rank:.2f}) "), ha=side, va="center")
+        _embolden([text], [looks[label]])
+    for level, (first, last) in enumerate(bars):
+        overhang = max(0, 0.02 * count - (last - first)) / 2  # a bar over a tie needs some length
+        ends = [first - overhang, last + overhang]
         axes.plot(ends, [0.5 + 0.4 * level] * 2, "k", lw=4, solid_capstyle="round", zorder=4)
     axes.set(xlim=(0.8, count + 0.2), ylim=(1 + 0.4 * len(bars) + count / 2, 0), yticks=[])
     axes.set_xticks(range(1, count + 1))

@@ -3,16 +3,20 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from hde_jax.studies.study import Study
+from hde_jax.studies.study import Study, position
 
-_PROMINENT = {"dhde": "#d7191c", "shde": "#0050c8", "auto": "#111111"}
+Highlight = str | Collection[str] | None
 _NAMED = {
+    "dhde": "#d7191c",
+    "shde": "#0050c8",
+    "auto": "#111111",
     "rand1": "#9e9e9e",
     "best1": "#e0b84f",
     "bor1": "#8fbf5a",
@@ -25,8 +29,8 @@ _NAMED = {
     "lshade": "#6a3d9a",
     "jso": "#1b6b35",
 }
-_FIXED = _PROMINENT | _NAMED
 _SPARE = ("#e66101", "#1a9850", "#8e44ad", "#17a2b8", "#c51b7d", "#7f7f00", "#5c6f82")
+_DISTINCT = 85  # the distance in RGB from which two thin lines are told apart
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -41,7 +45,7 @@ class Style(NamedTuple):
     def line(self) -> dict[str, Any]:
         return {
             "color": self.colour,
-            "linewidth": 2.2 if self.is_prominent else 1.2,
+            "linewidth": 2.6 if self.is_prominent else 1.2,
             "linestyle": (0, (4, 1.5)) if self.is_peer else "-",
             "zorder": 3 if self.is_prominent else 2,
         }
@@ -55,29 +59,46 @@ class Style(NamedTuple):
         }
 
 
-def styles(study: Study) -> dict[str, Style]:
-    """Built-in names have fixed colours. Peers are dashed and hollow."""
-    names = {label: _built_in_name(label) for label in (*study._lineup, *study.algorithms)}
-    owners = {name: label for label, name in reversed(names.items()) if name in _FIXED}
-    unused = [colour for name, colour in _NAMED.items() if name not in owners]
-    spare = itertools.cycle([*_SPARE, *unused])
-    colours = {
-        label: _FIXED[name] if owners.get(name) == label else next(spare)
-        for label, name in names.items()
-    }
+def styles(study: Study, highlight: Highlight) -> dict[str, Style]:
+    """Peers are dashed and hollow."""
+    chosen = [highlight] if isinstance(highlight, str) else highlight or []
+    prominent = [position("highlight", label, study.algorithms) for label in chosen]
+    palette = colours((*study._lineup, *study.algorithms))
     return {
         label: Style(
-            colour=colours[label],
-            is_prominent=names[label] in _PROMINENT,
-            is_peer=settings.get("algorithm", {}).get("class") == "Peer",
+            colour=palette[label],
+            is_prominent=index in prominent,
+            is_peer=study.settings[0][index].get("algorithm", {}).get("class") == "Peer",
         )
-        for label, settings in zip(study.algorithms, study.settings[0], strict=True)
+        for index, label in enumerate(study.algorithms)
     }
 
 
-def scheme_colour(name: str, index: int) -> str:
-    """A scheme looks like the algorithm that uses it alone."""
-    return _NAMED.get(_built_in_name(name), _SPARE[index % len(_SPARE)])
+def colours(labels: Iterable[str]) -> dict[str, str]:
+    """A different one for each label. A built-in algorithm or scheme always has the same."""
+    names = {label: _built_in_name(label) for label in labels}
+    owners = {name: label for label, name in reversed(names.items()) if name in _NAMED}
+    found = {label: _NAMED[name] for name, label in owners.items()}
+    for label in names:
+        if label not in found:
+            found[label] = _new_colour(list(found.values()))
+    return found
+
+
+def _new_colour(taken: list[str]) -> str:
+    """The first spare one that is distinct, or else the one of a grid that is furthest from all."""
+
+    def channels(codes: Sequence[str]) -> np.ndarray:
+        return np.array([list(bytes.fromhex(code[1:])) for code in codes])
+
+    used = channels([*taken, "#ffffff"])
+    is_distinct = cdist(channels(_SPARE), used).min(axis=1) >= _DISTINCT
+    if is_distinct.any():
+        return _SPARE[np.argmax(is_distinct)]
+    levels = np.linspace(20, 220, 6 + math.ceil(len(taken) ** (1 / 3))).astype(int)
+    grid = np.array(list(itertools.product(levels, repeat=3)))
+    grid = grid[grid @ [0.3, 0.6, 0.1] < 170]  # dark enough for a white page
+    return "#{:02x}{:02x}{:02x}".format(*grid[np.argmax(cdist(grid, used).min(axis=1))])
 
 
 def _built_in_name(label: str) -> str:
@@ -131,12 +152,29 @@ def make_panels(
     return figure, panels
 
 
-def on_error_axis(axes: "Axes", errors: np.ndarray, floor: float) -> np.ndarray:
-    """Logarithmic down to the floor, unless errors are negative because no optimum was given."""
-    if (errors < -floor).any():
-        return errors
-    axes.set_yscale("log")
-    return np.maximum(errors, floor or np.min(errors, where=errors > 0, initial=1))
+def floored(errors: np.ndarray, floor: float) -> np.ndarray:
+    """As in the tables, errors within the floor are 0."""
+    return np.where(np.abs(errors) <= floor, 0, errors)
+
+
+def scale_errors(axes: "Axes", floor: float) -> None:
+    """Makes the axis of what is drawn logarithmic, with a linear stretch from the floor down to 0.
+
+    It stays linear if errors are negative because no optimum was given.
+    """
+    low, high = axes.dataLim.intervaly
+    if low < -floor or low == np.inf:
+        axes.set_yscale("linear")
+    elif low > floor:
+        axes.set_yscale("log")
+    else:
+        # With more decades than these, matplotlib's transforms would overflow.
+        least = floor or max(min(axes.dataLim.minposy, 1), 1e-290 * max(high, 1))
+        bottom = 10.0 ** math.floor(math.log10(least))
+        stretch = max(1, math.log10(max(high, bottom) / bottom) / 8)  # room for the label of 0
+        axes.set_yscale("symlog", linthresh=bottom, linscale=stretch)
+        axes.locator_params(axis="y", numticks=7)
+        axes.set_ylim(-0.25 * bottom, max(high, bottom) * 2**stretch, auto=None)
 
 
 def add_legend(

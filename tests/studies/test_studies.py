@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import io
+import itertools
 import sys
 
 import numpy as np
@@ -120,6 +121,92 @@ def test_colours_differ_and_survive_selection(tmp_path):
     assert len(set(whole.values())) == 5
     assert colours(hde.Study.load(tmp_path / "part.npz")).items() <= whole.items()
     assert colours(study_of(np.ones((1, 1, 2)), ["dHDE"])).items() <= whole.items()
+
+
+def test_no_two_of_many_algorithms_share_a_colour():
+    labels = ["dhde", "jade", *map(str, range(58))]
+    lines = hde.plot.ecdf(study_of(np.ones((1, 60, 1)), labels)).axes[0].lines
+    assert len({line.get_color() for line in lines}) == 60
+
+
+@pytest.mark.parametrize("name", ["convergence", "ecdf", "ranks", "critical_difference", "errors"])
+def test_plots_highlight_only_what_is_named(name):
+    study, draw = study_of([[[1], [2], [3]]], ["dhde", "mine", "auto"]), getattr(hde.plot, name)
+    lines = hde.plot.ecdf(study).axes[0].lines
+    labels = {line.get_color(): label for line, label in zip(lines, study.algorithms, strict=True)}
+
+    def boldest(**options):
+        drawn = [
+            line for line in draw(study, **options).axes[0].lines if line.get_color() in labels
+        ]
+        sizes = {labels[each.get_color()]: each.get_lw() * each.get_markersize() for each in drawn}
+        return [label for label, size in sizes.items() if size > min(sizes.values())]
+
+    assert boldest() == []
+    assert boldest(highlight="mine") == ["mine"]
+    assert boldest(highlight=["dhde", "auto"]) == ["dhde", "auto"]
+    with pytest.raises(ValueError, match="highlight='yours' is not in the study"):
+        draw(study, highlight="yours")
+
+
+def test_tied_ranks_get_a_bar_with_a_length():
+    study = study_of(np.tile([[1.0], [1], [3]], (30, 1, 1)))
+    (bar,) = hde.plot.critical_difference(study).axes[0].lines[3:]
+    assert np.mean(bar.get_xdata()) == pytest.approx(1.5)
+    assert 0.05 < np.ptp(bar.get_xdata()) < 0.2
+
+
+@pytest.mark.lowest
+@pytest.mark.parametrize("floor", [1e-8, 0])
+def test_zero_is_drawn_at_a_tick_of_its_own(floor):
+    study = dataclasses.replace(study_of([[[0], [2e-8], [100]]]), floor=floor)
+    for draw in (hde.plot.convergence, hde.plot.errors):
+        axes = draw(study).axes[0]
+        assert axes.lines[0].get_ydata()[-1] == 0
+        assert 0 in axes.get_yticks()
+        to_axes = axes.transData + axes.transAxes.inverted()
+        zero, small, middle, large = to_axes.transform([(0, y) for y in (0, 2e-8, 1e-3, 100)])[:, 1]
+        assert 0 < zero < small - 0.08 < large < 1
+        assert middle == pytest.approx((small + large) / 2, abs=0.03)
+    assert hde.plot.errors(study.select(algorithms=["b", "c"])).axes[0].get_yscale() == "log"
+
+
+def test_u_scores_count_the_pairs_that_runs_win():
+    rng = np.random.default_rng(0)
+    errors = rng.choice([0, 1e-9, 1, 2, np.inf], (4, 3, 25))
+    hits = np.where(errors < 1, rng.integers(1, 9, errors.shape), np.inf)
+    study = dataclasses.replace(
+        study_of(errors), targets=np.array([1e-8]), target_nfev=hits[..., None]
+    )
+    outcomes = np.stack([hits, np.where(errors < 1, 0, errors)], axis=-1).tolist()
+    expected = np.zeros((4, 3))
+    for problem, ours, theirs in np.ndindex(4, 3, 3):
+        pairs = itertools.product(outcomes[problem][ours], outcomes[problem][theirs])
+        expected[problem, ours] += (ours != theirs) * sum((a < b) + (a == b) / 2 for a, b in pairs)
+    table, totals = study.u_scores(), expected.sum(axis=0)
+    assert [row[1:] for row in table.rows] == [*expected.tolist(), totals.tolist()]
+    assert f"**{totals.max():.1f}**" in str(table).splitlines()[-1]
+
+
+def test_u_scores_prefer_speed_to_accuracy_beyond_the_target():
+    study = study_of([[[0.1], [0.01]]], "ab")
+    study.target_nfev[0, 1] += 5
+    assert study.u_scores(1).rows[0] == ["p0", 1, 0]
+    assert study.u_scores().rows[0] == ["p0", 0, 1]
+
+
+@pytest.mark.lowest
+def test_signed_ranks_match_scipy():
+    errors = np.random.default_rng(0).lognormal(np.array([0, 1, 0])[:, None], size=(15, 3, 4))
+    errors[:2] = 1e-9 * np.arange(3)[:, None]  # ties, by the floor
+    ours, worse, alike = errors[2:].mean(axis=2).T
+    rows = study_of(errors).signed_ranks("a").rows
+    for row, theirs in zip(rows, (worse, alike), strict=True):
+        plus = stats.wilcoxon(theirs, ours, alternative="greater").statistic
+        assert row[1:4] == pytest.approx((plus, 91 - plus, stats.wilcoxon(ours, theirs).pvalue))
+    assert [row[4] for row in rows] == pytest.approx([2 * rows[0][3], rows[1][3]])
+    failures = study_of([[[np.inf]] * 3, [[1], [np.inf], [1]], [[2], [1], [2]]])
+    assert failures.signed_ranks("a").rows == [("b", 2, 1, 1, 1), ("c", 0, 0, 1, 1)]
 
 
 def test_critical_difference_is_demsars():
