@@ -105,6 +105,8 @@ def test_main_job(hde_jax, tmp_path):
         ("run --function model.py:loss --bounds a=0:1 0:1", "its own name, or none"),
         ("run --function model.py:loss --bounds 0:1 0:1 --dim 3", "2 ranges and --dim is 3"),
         ("compare --algorithms dhde --functions clasical", "Did you mean 'classical'"),
+        ("compare --algorithms jde --functions cec2022 --dim 30", "Choose from 10, 20"),
+        ("run --function cec2017_f1 --shifts nowhere", "no shift_data_1.txt in nowhere"),
         ("reproduce all --shifts nowhere", "sphere_shift_func_data.mat"),
         ("reproduce classical --out model.py", "--out needs model.py to be a folder"),
     ],
@@ -140,6 +142,55 @@ def test_named_bounds_and_a_maximum(command):
     assert code == 0
     assert re.search(r"best value +3\n", output)
     assert json.loads(output.split("best point")[1]) == pytest.approx({"a": -2, "b": 1}, abs=1e-4)
+
+
+def test_a_file_may_have_a_capital_suffix(command, tmp_path):
+    (tmp_path / "OTHER.PY").write_text(MODEL)
+    code, output = command(f"run --function OTHER.PY:loss --bounds -1:1 --dim 2 {SMALL}")
+    assert code == 0
+    assert re.search(r"best point +\[0.25, 0.25\]", output)
+
+
+@pytest.mark.parametrize(
+    ("words", "functions", "runs", "budgets", "target"),
+    [
+        ("cec2017", 29, 51, {10: 100_000}, 1e-8),
+        ("cec2017_f5 --dim 30 100", 2, 51, {30: 300_000, 100: 1_000_000}, 1e-8),
+        ("cec2022 --dim 10 20", 24, 30, {10: 200_000, 20: 1_000_000}, 1e-8),
+        ("cec2022_f1 --runs 3 --max-evals 500 --target 0", 1, 3, {10: 500}, 0),
+        ("cec2017_f1 cec2022_f1", 2, 30, {10: None}, None),
+    ],
+)
+def test_compare_follows_a_contests_protocol(
+    command, monkeypatch, words, functions, runs, budgets, target
+):
+    pytest.importorskip("minionpy")
+    calls = []
+
+    def stop(algorithms, problems, runs, *, max_evals, target=None, **_):
+        dims = {len(problem.bounds) for problem in problems}
+        found = {dim: max_evals(dim) if callable(max_evals) else max_evals for dim in dims}
+        calls.append((len(problems), runs, found, target))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(hde, "compare", stop)
+    command(f"compare --algorithms jde --functions {words}")
+    assert calls == [(functions, runs, budgets, target)]
+
+
+@pytest.mark.slow
+def test_a_contests_runs_end_at_its_threshold_and_get_u_scores(command, tmp_path):
+    pytest.importorskip("minionpy")
+    line = "compare --algorithms dhde dhde:CR=0 --functions cec2022_f1 cec2022_f5 --runs 2"
+    code, output = command(f"{line} --max-evals 40000 --out study --quiet")
+    assert code == 0, output
+    study = hde.Study.load(tmp_path / "study")
+    assert (study.errors[0, 0] <= 1e-8).all()
+    assert (study.curve_nfev[0, 0, :, -1] < 40_000).all()
+    assert "CEC 2022: 2 runs, to an error of 1e-08 or 40,000 evaluations at D=10" in output
+    assert "| cec2022_f1 | **4.0** | 0.0 |" in output
+    for name in ("u-scores", "signed-ranks"):
+        assert (tmp_path / "study" / "tables" / f"{name}.md").read_text("utf-8") in output
 
 
 def test_a_fault_in_the_users_code_shows_its_line(command):

@@ -18,9 +18,16 @@ import hde_jax as hde
 from hde_jax import checks, problems
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import ALGORITHMS, named
-from hde_jax.problems.catalogue import NEED_TWO_COORDINATES, Problem
+from hde_jax.problems.catalogue import NEED_TWO_COORDINATES, WITH_SHIFTS, Problem
+from hde_jax.problems.cec import CONTEST_OF, Contest
 
-SUITES = {"classical": problems.CLASSICAL, "bbob": problems.BBOB, "cec2008": problems.CEC2008}
+SUITES = {
+    "classical": problems.CLASSICAL,
+    "bbob": problems.BBOB,
+    "cec2008": problems.CEC2008,
+    "cec2017": problems.CEC2017,
+    "cec2022": problems.CEC2022,
+}
 BUILT_IN = tuple(name for suite in SUITES.values() for name in suite)
 ORDERS = ("deferred", "immediate")
 EXPERIMENTS = ("classical", "large-scale")
@@ -71,12 +78,18 @@ def built_in_problem(
         raise ValueError(f"{name} needs at least two coordinates. Pass --dim 2 or more.")
     if name in problems.BBOB:
         return problems.get(name, dim, instance=instance)
-    return problems.get(name, dim, shifts=options.shifts if name in problems.CEC2008 else None)
+    return problems.get(name, dim, shifts=options.shifts if name in WITH_SHIFTS else None)
+
+
+def contest_of(functions: Sequence[str]) -> Contest | None:
+    """The CEC contest to which all these functions belong, if there is one."""
+    first = CONTEST_OF.get(functions[0])
+    return first if all(CONTEST_OF.get(name) is first for name in functions) else None
 
 
 def check_options_apply(functions: Sequence[str], options: argparse.Namespace) -> None:
-    if options.shifts and not set(functions) & set(problems.CEC2008):
-        raise ValueError("--shifts applies to the CEC 2008 functions only. Leave it out.")
+    if options.shifts and not set(functions) & set(WITH_SHIFTS):
+        raise ValueError("--shifts applies to the CEC 2008, 2017 and 2022 suites. Leave it out.")
     if options.instance and not set(functions) & set(problems.BBOB):
         raise ValueError("Instances apply to the BBOB functions only. Leave that option out.")
     if options.bounds and not any(map(is_reference, functions)):

@@ -12,13 +12,14 @@ import hde_jax as hde
 from hde_jax import problems
 from hde_jax.adapters.cli import choices, run_command
 from hde_jax.algorithms.names import ALGORITHMS
+from hde_jax.problems.catalogue import NUMBERED_NAMES
 
 _Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _CHOICES = f"""\
 Algorithms: {", ".join(ALGORITHMS)}. auto is the library's default, and the one to use on a real \
 problem. Add settings as NAME:KEY=VALUE,KEY=VALUE.
 
-Functions: {", ".join(problems.CLASSICAL)}, bbob_f1 to bbob_f24, cec2008_f1 to cec2008_f6. \
+Functions: {", ".join(problems.CLASSICAL)}, {NUMBERED_NAMES}. \
 FILE.py:NAME is a function of your own, or a Problem."""
 
 
@@ -43,8 +44,9 @@ def _add_run(commands: _Commands) -> None:
         "run",
         "minimise one function with one algorithm",
         "Minimises one function, and prints the best point and the statistics of the runs. For a "
-        "built-in function, the defaults are the settings assumed for the HDE paper. For your "
-        "own, they are those of hde_jax.minimize.",
+        "built-in function, the defaults are the settings assumed for the HDE paper, but CEC "
+        "2017 and CEC 2022 have D=10 and their contests' runs and budgets. For your own, they are "
+        "those of hde_jax.minimize.",
         "hde-jax run --algorithm auto --function rastrigin",
         "hde-jax run --algorithm dhde:patience=5 --F 0.7 --function ackley --dim 10",
         "hde-jax run --function model.py:loss --bounds -5:5 0:1 --out best.json",
@@ -74,7 +76,10 @@ def _add_compare(commands: _Commands) -> None:
         "compare",
         "run several algorithms on several functions",
         "Runs every algorithm on every function, and prints the mean errors, the ranks and the "
-        "significance tests.",
+        "significance tests. If all functions are of CEC 2017, the defaults are that contest's: 51 "
+        "runs of 10,000 D evaluations. For CEC 2022, they are 30 runs of 200,000 at D=10 and "
+        "1,000,000 at D=20. In both, a run ends at an error of 1e-8.",
+        "hde-jax compare --algorithms lshade jso dhde --functions cec2017 --dim 10 30",
         "hde-jax compare --algorithms auto jde dhde --functions bbob --dim 10 --instances 15",
         "hde-jax compare --algorithms dhde dhde:F=0.8 --functions model.py:loss --bounds -5:5 0:1",
         notes=_CHOICES,
@@ -86,11 +91,13 @@ def _add_compare(commands: _Commands) -> None:
         nargs="+",
         default=["classical"],
         metavar="NAME",
-        help="names from below, FILE.py:NAME, or the suites classical (default), bbob, cec2008",
+        help=f"names from below, FILE.py:NAME, or the suites {', '.join(choices.SUITES)} "
+        "(default: classical)",
     )
     add("--dim", type=_count, nargs="+", help="one or more dimensions (default: 10)")
     add("--population", type=_count, help="population size (default: each algorithm's own)")
     add("--max-evals", type=_count, help="budget of a run (default: 10,000 D)")
+    add("--target", type=float, metavar="ERROR", help="end each run once it reaches this error")
     add(
         "--instances",
         type=_count,
@@ -167,7 +174,13 @@ def _add_search_options(parser: argparse.ArgumentParser) -> None:
 def _add_seed_and_shifts(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--seed", type=_seed, default=0, help="(default: 0)")
-    add("--shifts", type=Path, metavar="DIR", help="CEC 2008 shift vectors (default: seeded ones)")
+    add(
+        "--shifts",
+        type=Path,
+        metavar="DIR",
+        help="the CEC organisers' data files (default: seeded shifts for 2008, and minionpy's "
+        "copies for 2017 and 2022)",
+    )
 
 
 def _command(

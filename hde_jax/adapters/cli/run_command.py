@@ -58,9 +58,12 @@ def _run_built_in(options: argparse.Namespace) -> None:
     choices.check_options_apply([function], options)
     if options.maximize:
         raise ValueError("--maximize applies to your own FILE.py:NAME only. Leave it out.")
-    sizes = paper_sizes(function in problems.CEC2008, options.dim)
-    dim, budget, runs = sizes.dim, options.max_evals or sizes.max_evals, options.runs or 30
+    contest = choices.contest_of([function])
+    default_dim = min(contest.budgets) if contest else None
+    sizes = paper_sizes(function in problems.CEC2008, options.dim or default_dim)
+    dim, runs = sizes.dim, options.runs or (contest.runs if contest else 30)
     problem = choices.built_in_problem(function, dim, options.instance, options)
+    budget = options.max_evals or (contest.budgets[dim] if contest else sizes.max_evals)
     name = options.algorithm or "dhde"
     algorithm = choices.algorithm(name, options)
     _check_sizes(algorithm, budget, runs, dim)

@@ -16,7 +16,7 @@ from hde_jax import checks, plot
 from hde_jax.adapters.cli import choices
 from hde_jax.adapters.cli.choices import EXPERIMENTS, ORDERS, make_folder
 from hde_jax.plot.panels import pyplot
-from hde_jax.problems import BBOB, Problem
+from hde_jax.problems import BBOB, Problem, cec
 from hde_jax.studies import paper
 from hde_jax.studies.paper import BASIC, HETEROGENEOUS, RIVALS, Results, claim_table
 from hde_jax.studies.study import Study
@@ -61,32 +61,48 @@ tbody tr:nth-child(even) { background: #f3f4f6 }
 
 def compare_algorithms(options: argparse.Namespace) -> None:
     algorithms = {text: choices.algorithm(text, options) for text in options.algorithms}
-    listed = _problems(options)
+    names = _function_names(options)
+    listed, contest = _problems(names, options), choices.contest_of(names)
+    runs, budget, target = options.runs, options.max_evals, options.target
+    if contest:
+        runs, budget = runs or contest.runs, budget or contest.budgets.__getitem__
+        target = cec.THRESHOLD if target is None else target
     if options.out is not None:
         choices.make_folder(options.out / "tables")
     study = hde.compare(
         algorithms,
         listed,
-        options.runs or math.ceil(_RUNS / (options.instance or 1)),
-        max_evals=options.max_evals,
+        runs or math.ceil(_RUNS / (options.instance or 1)),
+        max_evals=budget,
         seed=options.seed,
         folder=options.out,
         progress=not options.quiet,
         polish=options.polish,
+        **({} if target is None else {"target": target}),  # so that earlier studies resume
     )
+    if contest:
+        sizes = {row[0]["dimension"]: row[0]["max_evals"] for row in study.settings}
+        budgets = ", ".join(f"{count:,} evaluations at D={dim}" for dim, count in sizes.items())
+        print(f"CEC {contest.year}: {runs} runs, to an error of {target:g} or {budgets}\n")
     tables = {"means": study.means(), "target-shares": study.target_shares()}
     if len(algorithms) > 1:
         tables |= {"ranks": study.ranks(), "wilcoxon": study.wilcoxon()}
+        if len(study.problems) > 1:
+            tables["signed-ranks"] = study.signed_ranks()
+        if contest:
+            tables["u-scores"] = study.u_scores()
     print(*tables.values(), sep="\n")
     if options.out is not None:
         tables |= {"summary": study.summary(), "marks": study.marks(), "ert": study.ert()}
+        if len(algorithms) > 1:
+            tables["u-scores"] = study.u_scores()
         for name, table in tables.items():
             for suffix in ("csv", "md", "tex"):
                 table.save(options.out / "tables" / f"{name}.{suffix}")
         print(f"Saved the study and its tables in {options.out}")
 
 
-def _problems(options: argparse.Namespace) -> list[Problem]:
+def _function_names(options: argparse.Namespace) -> list[str]:
     names: list[str] = []
     for text in options.functions:
         if choices.is_reference(text):
@@ -94,6 +110,10 @@ def _problems(options: argparse.Namespace) -> list[Problem]:
         else:
             name = checks.one_of("--functions", text, (*choices.SUITES, *choices.BUILT_IN))
             names += choices.SUITES.get(name, [name])
+    return names
+
+
+def _problems(names: list[str], options: argparse.Namespace) -> list[Problem]:
     choices.check_options_apply(names, options)
     instances = range(1, (options.instance or 1) + 1)
     if len(instances) > 1 and not set(names) <= set(BBOB):
@@ -195,9 +215,9 @@ def _study_sections(out: Path, name: str, order: str, study: Study) -> Iterator[
     yield f"<details><summary>Deviations, medians and success rates</summary>{summary}</details>"
     if can_plot():
         figures = {
-            "ranks": plot.ranks(ranked),
-            "convergence": plot.convergence(study),
-            "errors": plot.errors(study),
+            "ranks": plot.ranks(ranked, highlight=HETEROGENEOUS),
+            "convergence": plot.convergence(study, highlight=HETEROGENEOUS),
+            "errors": plot.errors(study, highlight=HETEROGENEOUS),
             "schemes": plot.scheme_shares(study, algorithm="dHDE"),
         }
         for kind, figure in figures.items():
