@@ -34,7 +34,8 @@ INTRODUCTION = """\
 
 This page is generated from the docstrings by `python docs/make_api.py`. These names are the public
 API, and all but `FitResult` are attributes of `hde_jax`. So are the tuples of names
-`problems.CLASSICAL`, `problems.CEC2008` and `problems.BBOB`. The
+`problems.CLASSICAL`, `problems.CEC2008`, `problems.CEC2017`, `problems.CEC2022` and
+`problems.BBOB`. The
 [sampler for Optuna](guide/optuna.md) is public too, and all other modules are internal.
 The examples assume `import hde_jax as hde`, `jax`, `jax.numpy as jnp` and `numpy as np`.
 """
