@@ -27,7 +27,6 @@ from hde_jax.fitting.batches import BatchFitter, Parts
 from hde_jax.fitting.data import Data, check_range, read_data
 from hde_jax.fitting.loops import CompiledDescents, PythonDescents
 from hde_jax.fitting.losses import Loss, LossName, read_loss
-from hde_jax.fitting.marquardt import BARRIER_WEIGHT
 from hde_jax.fitting.model import Model
 from hde_jax.fitting.refinement import DescentsFile, Refinement, prepare_lone_run
 from hde_jax.fitting.result import FitResult, FitSettings
@@ -379,7 +378,7 @@ class _FitCall:
             ),
             target=setup.target,
             stall_evals=scalar(stall_evals, counting),
-            barrier_weight=None if self.loss.counts is None else scalar(BARRIER_WEIGHT, dtype),
+            first_caution=None if self.loss.counts is None else scalar(1, dtype),
             first_loss_scale=model.loss.scale if self.loss.is_estimated else None,
         )
 

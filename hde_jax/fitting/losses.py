@@ -127,17 +127,20 @@ def _poisson_terms(means: Array, counts: Array, xp: ModuleType) -> tuple[Array, 
     """Residuals, the weights of their slopes, and those of the barrier's.
 
     An empty bin's cost is linear in its mean, so nothing in it warns that the mean ends at zero.
-    The barrier does, as in Dikin's affine scaling.
+    The barrier does, as in Dikin's affine scaling. A sliver of a count in the gradient keeps the
+    mean just above zero, where a descent still has room to move along the limit.
     """
+    eps = float(np.finfo(means.dtype).eps)
+    least, sliver = eps**0.75, eps**0.55
     weights = xp.where(counts > 0, xp.sqrt(counts) / means, 0.5 / xp.sqrt(means + 1))
-    residuals = xp.where(counts > 0, (means - counts) / xp.sqrt(counts), 1 / weights)
-    least = float(np.finfo(means.dtype).eps) ** 0.6  # or rounding would hide the rest of the cost
+    if_empty = (1 - sliver / (means + least)) / weights
+    residuals = xp.where(counts > 0, (means - counts) / xp.sqrt(counts), if_empty)
     nearness = xp.where(counts > 0, 0, (means + least) ** -0.5)
     # From outside, a step aims as far above zero as the means now lie below it.
     is_negative = means < 0
     is_outside = is_negative.any(-1, keepdims=True)
     return (
-        xp.where(is_outside, xp.where(is_negative, 2 * means - least, 0), residuals),
+        xp.where(is_outside, xp.where(is_negative, 2 * means - sliver, 0), residuals),
         xp.where(is_outside, is_negative.astype(means.dtype), weights),
         xp.where(is_outside, 0, nearness),
     )

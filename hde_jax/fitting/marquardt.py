@@ -4,8 +4,8 @@ A step solves (JᵀJ + damping S) step = -Jᵀr. The damping follows Nielsen (19
 scaling S Moré (1978). Optimistix's solver knows no bounds, and SciPy's cannot be traced.
 
 With constraints, the step is one of sequential quadratic programming with an exact penalty, whose
-weights follow Powell (1978). For counts, the damping also holds back the steps that lead towards a
-mean of zero, so that a descent can slide along that limit.
+weights follow Powell (1978). For counts, a second damping holds back only the steps that lead
+towards a mean of zero, so that a descent can slide along that limit.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,6 @@ SLIGHT_DAMPING = 1e-6  # below which a step is practically that of Gauss and New
 _FIRST_DAMPING = 0.01
 _MOST_FAILURES = 9
 _MOST_RETURNS = 4  # steps to get back from where a mean of counts is negative
-BARRIER_WEIGHT = 100.0
 
 
 def violations(task: Task, values: Array) -> Array:
@@ -89,11 +88,12 @@ class MarquardtState(NamedTuple):
     steps: Array
     constraints: LinearisedConstraints | None  # at the point
     penalties: Array | None  # the weights of their violations in the merit
+    caution: Array | None  # for counts, the weight of the barrier
 
 
 def start(task: Task, point: Array, damping: float = _FIRST_DAMPING) -> MarquardtState:
     zeros, infinity = jnp.zeros_like(point), jnp.full((), jnp.inf, point.dtype)
-    barrier = None if task.barrier_weight is None else jnp.diag(zeros)
+    barrier = None if task.first_caution is None else jnp.diag(zeros)
     constraints = penalties = None
     if task.limits is not None:
         penalties = jnp.zeros(len(task.limits.lower), point.dtype)
@@ -109,6 +109,7 @@ def start(task: Task, point: Array, damping: float = _FIRST_DAMPING) -> Marquard
         steps=jnp.int32(0),
         constraints=constraints,
         penalties=penalties,
+        caution=task.first_caution,
     )
 
 
@@ -131,7 +132,16 @@ def advance(task: Task, movable: Array, state: MarquardtState, found: Expansion)
     # A step too short to be judged says nothing against a longer one.
     is_too_short = ~is_first & (state.promised <= resolution(cost, task.signal))
     factor = jnp.where(is_too_short, 1e-3, jnp.where(accepted, on_success, on_failure))
-    damping = jnp.maximum(state.damping * jnp.where(is_first, 1, factor), jnp.finfo(cost.dtype).eps)
+    caution, eps = state.caution, jnp.finfo(cost.dtype).eps
+    if caution is not None:
+        is_outside = jnp.isinf(found.quadratic.cost)
+        change = jnp.where(is_outside, 2 * on_failure, jnp.minimum(factor, 1))
+        # A first step over the limit is the barrier's fault. It takes up where it was too weak.
+        caution = jnp.maximum(
+            caution * jnp.where(is_first, 1, change), jnp.where(is_outside, 1, eps)
+        )
+        factor = jnp.where(is_outside & (state.failures < 2), 1, factor)
+    damping = jnp.maximum(state.damping * jnp.where(is_first, 1, factor), eps)
     point, quadratic, constraints = choose(
         accepted,
         (state.trial, found.quadratic, found.constraints),
@@ -142,6 +152,7 @@ def advance(task: Task, movable: Array, state: MarquardtState, found: Expansion)
         quadratic=quadratic,
         constraints=constraints,
         damping=damping,
+        caution=caution,
         scale=jnp.maximum(jnp.where(is_first, 0, state.scale), jnp.diagonal(quadratic.normal)),
         failures=jnp.where(accepted & ~is_too_short, 0, state.failures + 1),
         steps=state.steps + 1,
@@ -149,14 +160,20 @@ def advance(task: Task, movable: Array, state: MarquardtState, found: Expansion)
     return _with_trial(task, movable, moved)
 
 
+def is_undamped(state: MarquardtState) -> Array:
+    """Whether a small promised fall shows that the minimum is near."""
+    most = state.damping if state.caution is None else jnp.maximum(state.damping, state.caution)
+    return most <= SLIGHT_DAMPING
+
+
 def has_converged(task: Task, state: MarquardtState) -> Array:
     """Whether it has gone as far as rounding allows, or cannot move at all."""
     cost = state.quadratic.cost
-    is_level = (state.promised <= resolution(cost, task.signal)) & (state.damping <= SLIGHT_DAMPING)
+    is_level = (state.promised <= resolution(cost, task.signal)) & is_undamped(state)
     if state.constraints is not None:  # only a point that is strictly feasible can be the result
         is_level &= (violations(task, state.constraints.values) == 0).all()
     may_return = (state.trial != state.point).any() & (state.steps <= _MOST_RETURNS)
-    may_return &= task.barrier_weight is not None
+    may_return &= state.caution is not None
     return jnp.where(jnp.isinf(cost), ~may_return, is_level | (state.failures > _MOST_FAILURES))
 
 
@@ -202,11 +219,12 @@ def _with_trial(task: Task, movable: Array, state: MarquardtState) -> MarquardtS
     normal = jnp.where(is_free[:, None] & is_free[None], normal, 0)
     gradient = jnp.where(is_free, gradient, 0)
     # Adding the cost keeps a parameter that has little effect from leaping across the box.
-    unit = jnp.where(is_free, lax.rsqrt(state.scale + jnp.where(jnp.isinf(cost), 0, cost)), 0)
+    least = jnp.where(jnp.isinf(cost), jnp.where(is_free, state.scale, 0).max(), cost)
+    unit = jnp.where(is_free, lax.rsqrt(state.scale + least), 0)
     identity = jnp.eye(space.dim, dtype=point.dtype)
     damped = unit[:, None] * normal * unit[None] + state.damping * identity
-    if barrier is not None:
-        damped += state.damping * task.barrier_weight * unit[:, None] * barrier * unit[None]
+    if barrier is not None and state.caution is not None:
+        damped += state.caution * unit[:, None] * barrier * unit[None]
     step = -unit * solve_unrolled(damped, unit * gradient)
     relief: Array | int = 0
     if state.constraints is not None and state.penalties is not None:

@@ -35,7 +35,7 @@ class Task(NamedTuple):
     step_cost: Array  # the most evaluations of a step of all descents, and of a second look
     target: Array
     stall_evals: Array
-    barrier_weight: Array | None  # for counts: how much more their barrier is damped than the rest
+    first_caution: Array | None  # for counts, the weight of their barrier as a descent begins
     first_loss_scale: Array | None  # of a robust loss, if the descents are to estimate it
 
 
