@@ -10,6 +10,7 @@ from hde_jax.algorithms.fronts.survival import thinned
 from hde_jax.core.job import Job
 from hde_jax.objective.known import Known, read_calls
 from hde_jax.objective.python.host_objective import HostObjective
+from hde_jax.objective.record import as_ranked
 from hde_jax.xla.program import Program
 
 _CHUNK = 1024  # points that join a front at a time, as all pairs of them are compared
@@ -27,7 +28,7 @@ def with_known(job: Job, table: Any) -> Job:
             "known cannot serve a noisy objective, whose values must be drawn afresh. Pass the "
             "table's best rows as x0."
         )
-    calls = read_calls(table, space, objective.objective_count, objective.limited_names)
+    calls = read_calls(table, space, objective.objective_count, objective.limit_counts)
     calls = list({call.point.tobytes(): call for call in calls}.values())  # the last of repeats
     if not calls:
         return job
@@ -35,20 +36,17 @@ def with_known(job: Job, table: Any) -> Job:
         objective.record.known = calls
 
     points, outputs = np.array([c.point for c in calls]), [c.output for c in calls]
-    costs = setup.sign * np.array([output.values for output in outputs])
-    has_value = (costs < np.inf).reshape(len(costs), -1).all(1)
-    violations = np.where(has_value, objective.violations(points, outputs), np.inf)
-    costs[~has_value] = np.inf
+    costs = setup.sign * np.array([output.values for output in outputs]).reshape(len(calls), -1)
+    violations, costs = as_ranked(objective.violations(points, outputs), costs, space.dtype)
     x0 = np.zeros((0, space.dim), space.dtype) if job.x0 is None else np.asarray(job.x0)
     room = setup.algorithm.capacity(space.dim) - len(x0)
     if room < 1:
         raise ValueError("x0 fills the population, and leaves no room for known. Pass fewer.")
-    if costs.ndim == 1:
-        count = 1
+    if (count := costs.shape[1]) == 1:
         # A converged run's best points are all alike, so half of the members stay random.
-        chosen = np.lexsort((costs, violations))[: (room + 1) // 2]
+        chosen = np.lexsort((costs[:, 0], violations))[: (room + 1) // 2]
     else:
-        count, chosen = costs.shape[1], _best_front(costs.astype(space.dtype), violations, room)
+        chosen = _best_front(costs, violations, room)
     given: Any = np.asarray(len(chosen), setup.budget.dtype)
     budget: Any = np.asarray(setup.budget + given)
     # With the earlier search's seed, this one would draw that one's points again.

@@ -1,5 +1,6 @@
 """What an objective returns besides its value, with `has_aux=True`."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Mapping
@@ -68,8 +69,9 @@ def snapshot(aux: Mapping[str, Any]) -> Aux:
     def copied(value: object) -> object:
         if isinstance(value, Mapping):
             return snapshot(value)
-        if isinstance(value, np.ndarray | jax.Array):
-            return np.array(value, subok=True)[()]
+        if hasattr(value, "__array__"):
+            with contextlib.suppress(TypeError, RuntimeError):  # a tensor on a GPU may refuse
+                return np.asanyarray(value).copy(order="K")[()]
         return copy.deepcopy(value) if isinstance(value, list | tuple) else value
 
     return {name: copied(value) for name, value in aux.items()}

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,12 @@ class Known:
     def __init__(self, space: Space, calls: Sequence[Call], *, are_new: bool = False) -> None:
         self._calls, self._index = calls, PointIndex(space, (call.point for call in calls))
         self._unrecorded = set(range(len(calls)) if are_new else ())
+        self._are_new = are_new
+
+    def are_given(self, points: np.ndarray) -> np.ndarray:
+        """Where the values come from the user's table, and so say nothing of the function."""
+        is_held = np.array([index is not None for index in self._index.find(points)], bool)
+        return is_held & (not self._are_new)
 
     def holds(self, point: np.ndarray) -> bool:
         return self._index.find(point[None]) != [None]
@@ -37,9 +43,9 @@ class Known:
 
 
 def read_calls(
-    table: Any, space: Space, objective_count: int | None, limited: Sequence[str]
+    table: Any, space: Space, objective_count: int | None, limited: Mapping[str, int]
 ) -> list[Call]:
-    """The rows that lie within the bounds. `limited` names the aux values that must be numbers."""
+    """The rows that lie within the bounds. `limited` counts the limits on each aux value."""
     columns = table.columns() if isinstance(table, Record) else tables.read_columns("known", table)
     if not any(map(len, columns.values())):
         return []
@@ -49,13 +55,12 @@ def read_calls(
     has_failed = [str(cell).lower() in ("true", "1", "1.0") for cell in columns.get("failed", ())]
     values[np.flatnonzero(has_failed)] = np.nan
     taken = {p.name for p in tables.parameters(space.layout)} | {*value_names(count), *VERDICTS}
-    has_value = ~np.isnan(values).any(1)
-    aux = _read_aux(columns, taken, limited if has_value.any() else (), len(points))
+    aux = _read_aux(columns, taken, limited if np.isfinite(values).any() else {}, len(points))
 
-    # A bound may come back from a file with other last digits.
+    # A bound may come back from a file with only ten digits.
     low, high = space.decoded_bounds(np)
     inside = np.clip(points, low, high)
-    rounding = max(1e-13, float(np.finfo(space.dtype).eps)) * np.abs(inside)
+    rounding = max(1e-9, float(np.finfo(space.dtype).eps)) * np.abs(inside)
     return [
         Call(inside[row].astype(space.dtype), Output(values[row].squeeze()[()], aux[row]))
         for row in np.flatnonzero((np.abs(points - inside) <= rounding).all(1))
@@ -63,7 +68,7 @@ def read_calls(
 
 
 def _read_aux(
-    columns: tables.Columns, taken: set[str], limited: Sequence[str], count: int
+    columns: tables.Columns, taken: set[str], limited: Mapping[str, int], count: int
 ) -> list[Aux]:
     """Puts together the columns that `aux_columns` has made of an array."""
     entries: dict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
@@ -73,6 +78,8 @@ def _read_aux(
         if name in limited or not _OF_THE_INDEX.fullmatch(title):
             entries[name][tuple(map(int, index.split(", "))) if index else ()] = title
     rows: list[Aux] = [{} for _ in range(count)]
+    # A NaN that the function itself returned has made the violation infinite.
+    may_be_padded = [str(cell).lower() != "inf" for cell in columns.get("violation", [0] * count)]
     for name in dict.fromkeys([*entries, *limited]):
         titles = entries[name]
         if list(titles) == [()] and name not in limited:
@@ -82,6 +89,15 @@ def _read_aux(
             parts = (titles.get(index, tables.indexed(name, index)) for index in np.ndindex(shape))
             cells = np.stack([tables.numbers("known", columns, part) for part in parts], axis=1)
             cells = cells.reshape(count, *shape)
+            if shape and limited.get(name, 1) == 1:  # an array of limits fixes the length
+                pairs = zip(cells, may_be_padded, strict=True)
+                cells = [_unpadded(cell) if is_padded else cell for cell, is_padded in pairs]
         for row, cell in zip(rows, cells, strict=True):
             row[name] = cell
     return rows
+
+
+def _unpadded(array: np.ndarray) -> np.ndarray:
+    """A table fills up an array with NaN where another call's is longer."""
+    places = np.nonzero(~np.isnan(array))
+    return array[tuple(slice(axis.max() + 1) for axis in places if len(axis))]

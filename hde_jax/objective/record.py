@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hde_jax.objective import tables
-from hde_jax.objective.auxiliary import Aux, Output, is_numeric, stacked
+from hde_jax.objective.auxiliary import Aux, Output, is_numeric, snapshot, stacked
 from hde_jax.objective.space import Space
 
 VERDICTS = "violation", "failed"  # the last columns
@@ -28,22 +28,43 @@ class PointIndex:
         from scipy.spatial import KDTree  # on demand, to keep the package quick to import
 
         rows = np.array(list(points), space.dtype).reshape(-1, space.dim)
-        sizes = np.maximum(np.abs(space.lower), np.abs(space.upper))
-        sizes = sizes + (0 if space.log_scale is None else space.log_scale.mask)
-        self._space, self._sizes = space, np.where(sizes > 0, sizes, 1).astype(float)
+        self._space, self._rows = space, space.encode(rows, np).astype(float)
         self._exact = {row.tobytes(): index for index, row in enumerate(rows)}
-        self._tree = KDTree(self._scaled(rows))
+        # By each row's own size, as a search in a wide box refines far below the box's rounding.
+        sizes = np.abs(self._rows) + (0 if space.log_scale is None else space.log_scale.mask)
+        sizes = sizes if space.integer is None else np.where(space.integer, 0, sizes)
+        self._reach = _ROUNDING_STEPS * float(np.finfo(space.dtype).eps)
+        self._allowed, self._scales = self._reach * sizes, sizes.max(0, initial=1)
+        self._tree = KDTree(self._rows / self._scales)
 
     def find(self, points: np.ndarray) -> list[int | None]:
-        reach = _ROUNDING_STEPS * np.finfo(self._space.dtype).eps
-        nearest = self._tree.query(self._scaled(points), p=np.inf, distance_upper_bound=reach)[1]
+        found = [self._exact.get(point.tobytes()) for point in points]
+        encoded = self._space.encode(points, np)
         return [
-            self._exact.get(point.tobytes(), index if index < self._tree.n else None)
-            for point, index in zip(points, nearest.tolist(), strict=True)
+            self._nearest(point) if index is None else index
+            for point, index in zip(encoded, found, strict=True)
         ]
 
-    def _scaled(self, points: np.ndarray) -> np.ndarray:
-        return self._space.encode(points, np) / self._sizes
+    def _nearest(self, point: np.ndarray) -> int | None:
+        near = self._tree.query_ball_point(point / self._scales, self._reach, p=np.inf)
+        if not near:
+            return None
+        gaps = np.abs(self._rows[near] - point)
+        agrees = (gaps <= self._allowed[near]).all(1)
+        distances = np.where(agrees, (gaps / self._scales).max(1), np.inf)
+        return near[distances.argmin()] if agrees.any() else None
+
+
+def as_ranked(violations: Any, costs: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Violations [n] and costs [n, objectives] as `fitness_of` gives them to the search.
+
+    A call without a value ranks last, unless a violation tells how far it is from being feasible.
+    """
+    with np.errstate(over="ignore", under="ignore"):
+        violations, costs = np.array(violations, dtype), np.array(costs, dtype)
+    has_value = (costs < np.inf).all(1)
+    violations[~has_value & ~(violations > 0)] = costs[~has_value] = np.inf
+    return violations, costs
 
 
 class Record:
@@ -89,12 +110,9 @@ class Record:
 
     def add(self, call: Call) -> None:
         if self._sign is not None:
-            # As the search sees them, which may be in float32.
-            with np.errstate(over="ignore", under="ignore"):
-                pair = np.array(
-                    [call.violation, self._sign * call.output.values], self._space.dtype
-                )
-            rank = tuple(np.where(np.isnan(pair), np.inf, pair).tolist())
+            cost = self._sign * call.output.values
+            violations, costs = as_ranked([call.violation], [[cost]], self._space.dtype)
+            rank = violations.item(), costs.item()
             if rank > self._best.get(call.run, rank):
                 return
             self._best[call.run] = rank
@@ -104,8 +122,8 @@ class Record:
         """For points [..., D], of which those that were never evaluated have none."""
         calls, flat = self.known + self.calls, points.reshape(-1, points.shape[-1])
         found = PointIndex(self._space, (call.point for call in calls)).find(flat)
-        rows = [{} if index is None else calls[index].output.aux for index in found]
-        return dict(rows[0]) if points.ndim == 1 else stacked(rows, points.shape[:-1])
+        rows = [{} if index is None else snapshot(calls[index].output.aux) for index in found]
+        return rows[0] if points.ndim == 1 else stacked(rows, points.shape[:-1])
 
     def columns(self) -> tables.Columns:
         calls, space = self.calls, self._space
@@ -115,10 +133,9 @@ class Record:
         values = np.array([np.full(count, call.output.values) for call in calls], float)
         columns |= dict(zip(value_names(count), values.reshape(-1, count).T, strict=True))
         columns |= aux_columns([call.output.aux for call in calls], [*columns, *VERDICTS])
-        return columns | {
-            "violation": np.array([call.violation for call in calls], float),
-            "failed": np.array([call.output.has_failed for call in calls], bool),
-        }
+        failed = np.array([call.output.has_failed for call in calls], bool)
+        violations = np.where(failed, np.inf, [call.violation for call in calls])
+        return columns | {"violation": violations, "failed": failed}
 
 
 def value_names(count: int) -> list[str]:

@@ -1,5 +1,7 @@
 """The file of calls beside a checkpoint. It is only added to, so a save costs what is new."""
 
+import base64
+import io
 import json
 import os
 from pathlib import Path
@@ -10,7 +12,8 @@ import numpy as np
 from hde_jax.objective.auxiliary import Output
 from hde_jax.objective.record import Call, Record
 
-_ARRAY = "numpy.ndarray"
+_ARRAY, _NPY = "numpy.ndarray", "numpy.npy"
+_PLAIN_TYPES = "?efdU" + np.typecodes["AllInteger"]  # whose entries JSON holds exactly
 
 
 class CallsFile:
@@ -44,8 +47,8 @@ class CallsFile:
                 f"{self._path} holds the checkpoint's calls, and is missing or damaged ({error}). "
                 "Keep the two files together, or choose another path."
             ) from error
-        for call in calls:
-            self._record.add(call)
+        # They set no standard for later calls, as the search may drop those of its last batch.
+        self._record.calls += calls
         self._written = len(self._record.calls), size
 
 
@@ -62,10 +65,21 @@ def _call(line: bytes) -> Call:
 
 
 def _as_json(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        return {_ARRAY: value.tolist(), "dtype": value.dtype.str}
-    return value.item() if isinstance(value, np.bool_ | np.integer | np.float32) else str(value)
+    if not isinstance(value, np.ndarray | np.generic | complex):
+        return str(value)
+    array = np.asanyarray(value)
+    dtype = array.dtype
+    is_foreign = dtype.hasobject or dtype.isbuiltin == 2  # such as bfloat16
+    if is_foreign or (np.ma.is_masked(array) and dtype.kind != "f"):  # only floats have a NaN
+        return array.tolist()
+    if dtype.char in _PLAIN_TYPES and array.size:
+        return {_ARRAY: array.tolist(), "dtype": dtype.str} if array.ndim else array.tolist()
+    np.save(file := io.BytesIO(), np.asarray(array), allow_pickle=False)
+    return {_NPY: base64.b64encode(file.getvalue()).decode()}
 
 
 def _from_json(fields: dict[str, Any]) -> object:
+    if _NPY in fields:
+        file = io.BytesIO(base64.b64decode(fields[_NPY]))
+        return np.lib.format.read_array(file, allow_pickle=False)[()]
     return np.array(fields[_ARRAY], fields["dtype"]) if _ARRAY in fields else fields

@@ -155,6 +155,9 @@ class Checkpoint:
                 arrays = migration.with_fresh_polish(arrays, fresh)
             if is_default:
                 arrays = migration.with_fresh_searches(arrays, fresh)
+        elif migration.has_older_surrogate(arrays, expected):
+            fresh = jax.tree.map(np.asarray, by_name(starter(*start)))
+            arrays = migration.with_fresh_surrogate(arrays, fresh)
         improved_at = arrays.pop("improved_at", arrays.get("nfev"))
         if job.setup.stall_evals is not None and improved_at is not None:
             arrays["improved_at"] = improved_at

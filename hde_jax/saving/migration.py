@@ -2,7 +2,8 @@
 
 Version 1 has another polish, which starts afresh from the saved best point. Version 2 was never
 released. Up to version 4, the default had other searches, and code was hashed as bytecode, so those
-files are recognised by their settings and probes. Everything that a result reports is kept.
+files are recognised by their settings and probes. In some files of version 5, the surrogate lacks
+the constraints' values, and starts afresh. Everything that a result reports is kept.
 """
 
 import hashlib
@@ -27,6 +28,7 @@ Arrays = dict[str, np.ndarray]
 Settings = dict[str, Any]
 
 _PROBES = 4
+_SURROGATE = "search/memory/others/surrogate/"
 _SINCE_VERSION_5 = ("algorithm code", "constraints", "x0")
 _DEFAULT_OF_VERSION_3 = {"width": None, "searches": ALL_SEARCHES, "gradients": 1.0}
 
@@ -119,6 +121,14 @@ def with_fresh_searches(saved: Arrays, fresh: Arrays) -> Arrays:
     for name, value in changes.items():
         arrays[name] = np.where(nfev > 0, value, fresh[name]).astype(fresh[name].dtype)
     return arrays
+
+
+def has_older_surrogate(saved: Arrays, expected: Arrays) -> bool:
+    return _SURROGATE + "memory/constraint_values" in expected.keys() - saved.keys()
+
+
+def with_fresh_surrogate(saved: Arrays, fresh: Arrays) -> Arrays:
+    return _with_replaced(saved, fresh, _SURROGATE)
 
 
 def _with_replaced(saved: Arrays, fresh: Arrays, prefix: str) -> Arrays:

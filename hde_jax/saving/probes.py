@@ -263,7 +263,10 @@ class RunProbes(NamedTuple):
         if not len(best.points) and not job.setup.is_noisy:  # every value so far was infinite
             best = recorded([record.latest]).rows(slice(1))
         if spread is None or len(spread.points) < _SPREAD_POINTS:
-            earliest = recorded(record.earliest).finite().rows(slice(_SPREAD_POINTS))
+            earliest = recorded(record.earliest or [record.latest]).finite()
+            if (known := job.objective.known) is not None:
+                earliest = earliest.rows(~known.are_given(earliest.points))
+            earliest = earliest.rows(slice(_SPREAD_POINTS))
             spread = earliest if spread is None or len(earliest.points) else spread
         pending = _best_and_last(recorded([record.latest]).finite(), job.setup.sign)
         return RunProbes(spread, best, pending if has_pending else None)

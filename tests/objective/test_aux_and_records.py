@@ -17,6 +17,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import hde_jax as hde
 from hde_jax.objective import tables
+from hde_jax.objective.record import PointIndex
 from hde_jax.objective.space import make_space
 
 STRENGTHS = {"007": 100.0, "NA": 250.0, "=steel": 400.0}  # names that a CSV reader would change
@@ -231,3 +232,154 @@ def test_an_option_comes_back_from_a_csv_file_as_itself_or_is_refused(options):
         assert "just one of the options" in str(error)  # noqa: PT017
     else:
         np.testing.assert_array_equal(read, points)
+
+
+def in_square(fun, **options):
+    defaults = {"has_aux": True, "algorithm": SMALL, "max_evals": 100}
+    return hde.minimize(hde.External(fun), [(-5, 5)] * 2, **defaults | options)
+
+
+@pytest.mark.parametrize("cache", [False, True])
+def test_only_a_cache_saves_the_calls_at_repeated_points(cache):
+    solve(strut := Strut(), bounds=BOUNDS | {"area": (1, 1)}, external={"cache": cache})
+    assert (len(set(strut.calls)) == len(strut.calls)) == cache
+
+
+def test_points_agree_by_their_own_size_and_not_by_that_of_the_box():
+    space = make_space([(0, 1e9), hde.Log(1e-3, 1e3), hde.Integer(0, 5e6)], None, None)[0]
+    rows = np.array([[1e-6, 1, 4e6], [2e-6, 1, 4e6], [1e9, 1, 4e6]], space.dtype)
+    index, nudge = PointIndex(space, rows), 1 + 2 * np.finfo(space.dtype).eps
+    assert index.find(rows * np.array([nudge, nudge, 1], space.dtype)) == [0, 1, 2]
+    for factors in ([1.001, 1, 1], [1, 1.001, 1], [1, 1, 1 + 1 / 4e6]):
+        assert index.find((rows * factors).astype(space.dtype)) == [None] * 3
+
+
+@pytest.mark.parametrize("grade", ["=Steel", " =steel"])
+def test_a_misspelt_option_is_refused(grade):
+    rows = [{"grade": each, "area": 1, "n": 2, "fun": 4, "load": 1} for each in ("NA", grade)]
+    with pytest.raises(ValueError, match=f"'grade' of known holds '{grade}'.*Spell it"):
+        solve(Strut(), known=rows)
+
+
+def test_a_known_row_may_have_decomposed_accents_and_a_rounded_bound():
+    bounds = {"kind": hde.Choice(["a", "\u00e9"]), "angle": (0, np.pi)}
+    rows = [{"kind": "e\u0301", "angle": float(f"{np.pi:.10g}"), "fun": -1}]
+    rows += [{"kind": "a", "angle": 3.1416, "fun": -2}]
+    fun = hde.External(lambda p: 0.0)
+    result = hde.minimize(fun, bounds, known=rows, algorithm=SMALL, max_evals=20)
+    assert (result.fun, result.x["kind"], result.x["angle"]) == (-1, "\u00e9", np.pi)
+
+
+def test_the_aux_survives_a_resume_that_drops_the_best_call(tmp_path):
+    calls = []
+
+    def spoilt(x):
+        calls.append(x)
+        if len(calls) == 47:
+            raise RuntimeError("The licence was lost.")
+        return 0.0 if len(calls) == 46 else x @ x + 1, {"first": x[0]}
+
+    with pytest.raises(RuntimeError, match="licence"):
+        in_square(spoilt, checkpoint=tmp_path / "run.npz", max_evals=200)
+    mended = lambda x: (x @ x + 1, {"first": x[0]})  # noqa: E731
+    result = in_square(mended, checkpoint=tmp_path / "run.npz", max_evals=200)
+    assert result.fun >= 1
+    assert result.aux == {"first": result.x[0]}
+
+
+@pytest.mark.filterwarnings("ignore:.*feasible")
+@pytest.mark.parametrize("failure", [np.inf, np.nan])
+@pytest.mark.parametrize("limit", [{"first": (3.1, None)}, LinearConstraint([1, 0], 3.1)])
+def test_calls_without_a_value_rank_as_in_the_search(failure, limit):
+    def fun(x):
+        return failure if x[0] > 2 else x @ x, {"first": x[0]}
+
+    result = in_square(fun, constraints=limit)
+    assert result.aux == {"first": result.x[0]}
+    known = in_square(fun, constraints=limit, record=True).evaluations
+    again = in_square(fun, constraints=limit, known=known, max_evals=20)
+    assert again.violation <= result.violation
+
+
+def test_arrays_of_any_kind_are_copied_and_come_back_from_a_checkpoint(tmp_path):
+    kinds = {
+        "complex": 1 + 2j,
+        "spectrum": np.array([1j, 2], np.complex64),
+        "half": np.float16(2),
+        "long": np.longdouble(1) / 3,
+        "structured": np.ones(2, [("u", float), ("v", int)]),
+        "duration": np.timedelta64(3, "s"),
+        "bytes": np.array([b"ab"]),
+        "empty": np.zeros((0, 3)),
+    }
+    series = pd.Series([0.0, 0.0])
+
+    def fun(x):
+        series[:] = x
+        return x @ x, kinds | {"series": series, "masked": np.ma.array([1, 2], mask=[0, 1])}
+
+    for _ in range(2):
+        series[:] = 0
+        result = in_square(fun, checkpoint=tmp_path / "run.npz", record=True, max_evals=40)
+        table = result.evaluations.to_frame()
+        np.testing.assert_array_equal(table["series[0]"], table["x[0]"])
+        for name, value in kinds.items():
+            np.testing.assert_array_equal(result.aux[name], value, strict=name != "half")
+    assert result.aux["masked"] == [1, None]
+
+
+def test_a_known_aux_array_keeps_its_own_length_and_its_own_nan():
+    def fun(x):
+        return x @ x, {"sides": [x[1], x[1] if x[1] < 2 else np.nan] + [x[1]] * int(x[0] > 0)}
+
+    rows = np.array([[-1, 1], [1, 1.5], [-1, 3]])
+    options = {"constraints": {"sides": (1, None)}, "max_evals": 20}
+    table = through_csv(in_square(fun, x0=rows, record=True, **options).evaluations.to_frame())
+    result = in_square(fun, known=table[:3].assign(fun=[-1, 0, -2]), **options)
+    assert (result.fun, result.violation, result.aux["sides"].tolist()) == (-1, 0, [1, 1])
+
+
+def test_an_infinite_value_needs_none_of_the_limited_aux():
+    def fun(x):
+        return (np.inf, {"why": "mesh"}) if x[0] > 3 else (x @ x, {"first": x[0]})
+
+    limits = {"first": (1, None)}
+    known = [{"x[0]": 4, "x[1]": 0, "fun": np.inf, "why": "mesh"}]
+    assert 1 <= in_square(fun, constraints=limits, known=known).aux["first"] <= 3
+
+
+@pytest.mark.parametrize("external", [{}, {"workers": 1, "asynchronous": True}])
+def test_a_resume_with_known_calls_notices_a_changed_function(tmp_path, monkeypatch, external):
+    def fun(x):
+        return x @ x + float(os.environ.get("SHIFT", "0"))  # which no hash sees
+
+    def run(**options):
+        known = [{"x[0]": first, "x[1]": 0, "fun": first**2} for first in range(5)]
+        options |= {"known": known, "algorithm": SMALL, "checkpoint": tmp_path / "run.npz"}
+        return hde.minimize(hde.External(fun, **external), [(-5, 5)] * 2, **options)
+
+    run(max_evals=40)
+    assert run(max_evals=60).nfev == 60
+    monkeypatch.setenv("SHIFT", "100")
+    with pytest.raises(ValueError, match="other values"):
+        run(max_evals=80)
+
+
+def test_changing_the_aux_leaves_the_record_alone():
+    result = in_square(lambda x: (x @ x, {"sides": x}), record=True)
+    result.aux["sides"][:] = 0
+    np.testing.assert_array_equal(result.aux["sides"], result.x)
+
+
+def test_a_checkpoint_whose_surrogate_lacks_the_constraints_values_goes_on(tmp_path):
+    path, limit = tmp_path / "run.npz", LinearConstraint([1, 1], 1)
+    options = {"integrality": [1, 0], "constraints": limit, "checkpoint": path, "algorithm": "auto"}
+    first = in_square(fun := lambda x: (x @ x, {}), max_evals=30, **options)
+    with np.load(path) as file:
+        arrays = dict(file)
+    del arrays["search/memory/others/surrogate/memory/constraint_values"]
+    np.savez(path, **arrays)
+    assert in_square(fun, max_evals=30, **options).fun == first.fun
+    result = in_square(fun, max_evals=100, **options)
+    assert result.nfev == 100
+    assert result.fun <= first.fun

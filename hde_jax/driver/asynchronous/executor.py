@@ -181,7 +181,7 @@ class AsynchronousExecutor(Executor):
             self.take_finished()
             raise known
         known.points = point[None]
-        self._objective.batches.add(known)
+        self._objective.batches.add(known, self._objective.known)
         for each in made:
             self._objective.keep(each)
         table = np.empty((1, self._search.columns))

@@ -12,7 +12,7 @@ import numpy as np
 
 from hde_jax import checks
 from hde_jax.fingerprint import holds_float32_or_keys
-from hde_jax.objective.auxiliary import Output, is_lone_failure, snapshot, split, unstacked
+from hde_jax.objective.auxiliary import Aux, Output, is_lone_failure, snapshot, split, unstacked
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import Layout
 from hde_jax.objective.python import workers
@@ -97,7 +97,7 @@ class HostFunction:
         def value(dtype: type) -> Any:
             with precision(dtype, self._fn, self._args):
                 given = self._user_input(self._split(points.astype(dtype))[0])
-                return self._rows(self._fn(given, *self._args), 1)[0]
+                return self._first_row(self._fn(given, *self._args), 1)
 
         with contextlib.suppress(Exception):  # a fault of its own shows again in the run
             try:
@@ -159,8 +159,9 @@ class HostFunction:
                 if isinstance(outcome, Failure):
                     self._handle_failure(outcome, piece, into)
                 else:
-                    rows = self._rows(outcome, len(piece) if piece.ndim == 2 else 1)
-                    outputs = self._with_aux(rows, outcome) if self._has_aux else rows
+                    values, aux = split(outcome) if self._has_aux else (outcome, None)
+                    rows = self._rows(values, len(piece) if piece.ndim == 2 else 1)
+                    outputs = rows if aux is None else self._with_aux(rows, snapshot(aux))
                     if not self._is_checked:
                         self._check_workers(piece, rows)
                     into.extend(outputs)
@@ -180,7 +181,7 @@ class HostFunction:
         from unittest import mock  # on demand, as it is slow to import
 
         def here() -> Any:
-            return self._rows(self._fn(self._user_input(piece), *self._args), len(rows))[0]
+            return self._first_row(self._fn(self._user_input(piece), *self._args), len(rows))
 
         try:
             if checks.are_close(own := here(), rows[0]):
@@ -192,7 +193,7 @@ class HostFunction:
                         return
             outcomes = runner([self._user_input(piece)] * _REPEATS)
             if not all(
-                checks.are_close(rows[0], self._rows(o, len(rows))[0]) for o in list(outcomes)
+                checks.are_close(rows[0], self._first_row(o, len(rows))) for o in list(outcomes)
             ):
                 return
         except Exception:  # it may need what only the workers have
@@ -210,14 +211,15 @@ class HostFunction:
         count = max(self._parallel, math.ceil(len(points) / (self._batch_size or len(points))))
         return [points] if count == 1 else np.array_split(points, min(count, len(points)))
 
-    def _with_aux(self, rows: list[Any], returned: Any) -> list[Output]:
-        aux = snapshot(split(returned)[1])
+    def _with_aux(self, rows: list[Any], aux: Aux) -> list[Output]:
         return list(
             map(Output, rows, unstacked(aux, len(rows)) if self.external.batched else [aux])
         )
 
+    def _first_row(self, returned: Any, count: int) -> Any:
+        return self._rows(split(returned)[0] if self._has_aux else returned, count)[0]
+
     def _rows(self, returned: Any, count: int) -> list[float] | list[np.ndarray]:
-        returned = split(returned)[0] if self._has_aux else returned
         if self._is_several:
             return self._rows_of_several(returned, count)
         is_objective = self._role == "objective"

@@ -64,8 +64,11 @@ class BatchRecord:
         self.earliest: list[Evaluations] = []
         self.latest: Evaluations | None = None
 
-    def add(self, batch: Evaluations) -> None:
-        if len(self.earliest) < _EARLIEST and batch is not self.latest:
+    def add(self, batch: Evaluations, known: Known | None) -> None:
+        """A batch that needs no call does not count among the first."""
+        assert batch.points is not None
+        is_early = len(self.earliest) < _EARLIEST and batch is not self.latest
+        if is_early and not (known and known.are_given(batch.points).all()):
             self.earliest.append(batch)
         self.latest = batch
 
@@ -126,7 +129,8 @@ class HostConstraints:
         violation, found = 0.0, [np.zeros(0)]
         for constraint in self._on_aux:
             values = np.full(constraint.lower.size, np.nan)
-            if not output.has_failed and (np.isfinite(output.values).all() or output.aux):
+            is_due = np.isfinite(output.values).all() or constraint.fun.name in output.aux
+            if is_due and not output.has_failed:
                 values = constraint.values_in(output.aux, np).astype(float)
             with np.errstate(invalid="ignore", over="ignore"):
                 violation += float(constraint.violation(values, np))
@@ -225,8 +229,10 @@ class HostObjective:
         return isinstance(self.fun, External) and self.fun.asynchronous
 
     @property
-    def limited_names(self) -> list[str]:
-        return [each.fun.name for each in self.constraints if each.is_on_aux]
+    def limit_counts(self) -> dict[str, int]:
+        """For each aux value that has limits, the size of the largest array of them."""
+        sizes = [(each.fun.name, each.lower.size) for each in self.constraints if each.is_on_aux]
+        return dict(sorted(sizes))
 
     @property
     def constraint_workers(self) -> float:
@@ -258,7 +264,7 @@ class HostObjective:
             end = min(len(points), len(known.values) + self._points_at_a_time)
             if self.constraints:
                 self.add_constraints(points[:end], known)
-            self.batches.add(known)
+            self.batches.add(known, self.known)
             self.add_values(known, end, self.keep, should_stop)
             if end == len(points) or len(known.values) < end or should_stop():
                 return
@@ -344,9 +350,7 @@ class HostObjective:
             known.violations[row] = violation = float(known.violations[row]) + on_aux
             known.constraint_values[row, known.constraint_values.shape[1] - len(values) :] = values
         run = 0 if known.runs is None else int(known.runs[row])
-        return Call(
-            known.points[row].copy(), output, math.inf if output.has_failed else violation, run
-        )
+        return Call(known.points[row].copy(), output, violation, run)
 
     def add_constraints(self, points: np.ndarray, known: Evaluations) -> None:
         """For the points that lack them. Their time decides how many are taken at once."""
