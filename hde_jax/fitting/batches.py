@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,7 +59,7 @@ class Parts(NamedTuple):
     setup: Setup
     objective: Objective
     seed: Array
-    x0: Array | None
+    x0: Any
     model: Model
     task: Task
 
@@ -77,7 +78,7 @@ def _parts(make: Traced, shares: list[Array]) -> Parts:
 
 def _start(settings: FitSettings, parts: Parts) -> Progress:
     setup, objective, seed, x0, model, task = parts
-    tiling, first = make_tiling(setup, 1, objective), np.zeros(1, np.int32)
+    tiling, first = make_tiling(setup, 1, objective), jnp.zeros(1, np.int32)
     search = setup.named(loop.whole_runs(tiling, setup.anonymous(), objective, seed, x0, first))
     refinement = Refinement(CompiledDescents(model, in_lockstep=True), task, search, settings)
     task, runs = refinement.with_slopes_checked(refinement.start())

@@ -75,7 +75,7 @@ def as_numbers(name: str, given: PyTree) -> Array:
     return xp.asarray(array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array)
 
 
-def refuse(name: str, array: Array, is_bad: AnyArray, remedy: str) -> None:
+def refuse(name: str, array: AnyArray, is_bad: AnyArray, remedy: str) -> None:
     """Traced data cannot be checked. A NaN in it ends the fit with a status that says so."""
     if array_module(array, is_bad) is np and is_bad.any():
         first = tuple(np.argwhere(is_bad)[0])

@@ -46,6 +46,10 @@ from hde_jax.saving.checkpoint import saved_settings
 from hde_jax.trees import PyTree, Tree, tree_rows
 
 _Descents = CompiledDescents | PythonDescents
+_NEEDS_JAX = (
+    "batch_axes needs a model and constraints that JAX can trace. Write them with jax.numpy in "
+    "place of numpy, or call fit for each data set in a loop."
+)
 _NOT_FOR_BATCHES = {"runs", "devices", "callback", "callback_every"}
 
 
@@ -182,7 +186,7 @@ class _Request:
         constraints = options.get("constraints")
         has_constraints = constraints is not None and constraints not in ((), [])
         shares = task.divide(given, self.algorithm, self.max_evals, has_constraints)
-        search = {
+        search: dict[str, Any] = {
             "args": (data, *self.args),
             "algorithm": shares.algorithm,
             "max_evals": shares.search,
@@ -214,7 +218,8 @@ def _fit_one(monitor: Monitor, call: "_FitCall") -> FitResult:
 def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Monitor) -> FitResult:
     """One fit of the batch is read as it is, which checks the arguments and sets the precision."""
     batch = read_batch(given, batch_axes, request.omits_nan, request.loss == "poisson")
-    request = dataclasses.replace(request, omits_nan=request.omits_nan or batch.has_gaps)
+    options, omits_nan = request.options | {"python_fallback": False}, request.omits_nan
+    request = dataclasses.replace(request, options=options, omits_nan=omits_nan or batch.has_gaps)
     shares, unwatched = batch.rows(batch.fullest), Monitor()
 
     def parts(_: tuple[()], *shares: Array) -> Parts:
@@ -222,10 +227,7 @@ def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Mo
 
     def work(sample: _FitCall) -> FitResult:
         if not isinstance(sample.job.objective, Objective):
-            raise TypeError(
-                "batch_axes needs a model and constraints that JAX can trace. Write them with "
-                "jax.numpy in place of numpy, or call fit for each data set in a loop."
-            )
+            raise TypeError(_NEEDS_JAX)
         make = trace(parts, (), *jax.eval_shape(lambda *each: each, *shares))
         settings = sample.settings._replace(is_batch=True)
         arrays = [(np.ma.getdata(s.array), np.ma.getmask(s.array)) for s in batch.stacks]
@@ -234,7 +236,10 @@ def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Mo
         )
         return BatchFitter(batch, make, settings).run(monitor, identity)
 
-    return request.with_call(work, batch.arguments_with(shares), unwatched)
+    try:
+        return request.with_call(work, batch.arguments_with(shares), unwatched)
+    except checks.UntraceableError as error:
+        raise TypeError(_NEEDS_JAX) from error
 
 
 def _check_names(options: dict[str, Any], is_batch: bool) -> None:

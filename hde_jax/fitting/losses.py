@@ -132,9 +132,12 @@ def _poisson_terms(means: Array, counts: Array, xp: ModuleType) -> tuple[Array, 
     """
     eps = float(np.finfo(means.dtype).eps)
     least, sliver = eps**0.75, eps**0.55
-    weights = xp.where(counts > 0, xp.sqrt(counts) / means, 0.5 / xp.sqrt(means + 1))
-    if_empty = (1 - sliver / (means + least)) / weights
-    residuals = xp.where(counts > 0, (means - counts) / xp.sqrt(counts), if_empty)
+    # Far out in a peak's tail, Newton's curvature would hold the peak's width fast. Fisher's,
+    # which takes over below this mean, does not.
+    rare = 0.1 * xp.minimum(counts.mean(-1, keepdims=True), 1)
+    if_counted = xp.sqrt(counts / (means + rare)) / xp.sqrt(means)
+    weights = xp.where(counts > 0, if_counted, 0.5 / xp.sqrt(means + 1))
+    residuals = (1 - xp.where(counts > 0, counts / means, sliver / (means + least))) / weights
     nearness = xp.where(counts > 0, 0, (means + least) ** -0.5)
     # From outside, a step aims as far above zero as the means now lie below it.
     is_negative = means < 0

@@ -13,7 +13,7 @@ from hde_jax.objective.space import Space
 
 KEPT = 12
 _SAME_PLACE = 0.02  # of the box's width
-_MANY_DESCENTS, _FEW_FINDS = 100, 4
+_MANY_DESCENTS, _FEW_FINDS = 100, 5
 _PLATEAU_DESCENTS = 1000
 _TREND = 2.5  # standard deviations of the autocorrelation of white noise, which are 1 / sqrt(n)
 _CROWD = 20.0  # in chi-square; the best few of many fits to pure noise lie closer than this

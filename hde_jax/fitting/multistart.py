@@ -33,7 +33,7 @@ FIRST, FRESH, HOP, HASTY = range(4)
 MINIMA_BEFORE_HOPS = 3
 _HASTY_SHARE = 0.9  # of the starts, where minima are many
 _NEAR_END = 0.1  # of the cost: a promised fall that is small enough to be believed
-_HOPELESS, _HOPELESS_IF_HASTY = 0.03, 0.3  # of the way down to the best cost
+_HOPELESS, _HOPELESS_IF_HASTY = 0.01, 0.3  # of the way down to the best cost
 _SAME_SCALE = 0.9  # of a robust loss
 _DECADES = 3  # by which a start may be drawn towards zero
 

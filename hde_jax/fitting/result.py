@@ -299,7 +299,7 @@ class FitResult(Result):
         """For a batch in NumPy, how many fits have each kind of doubt. Each counts once."""
         doubts, stderr = self._bars.doubts, self._flat_stderr()
         lacks_bar = ~np.isfinite(stderr) & (doubts != Doubt.DISCRETE)
-        kinds = {
+        kinds: dict[str, Any] = {
             "were not made, as the batch was stopped": np.isnan(self._count),
             "had no data": self._count == 0,
             "did not succeed": ~self.success,
@@ -307,8 +307,8 @@ class FitResult(Result):
             "ended on a bound": (doubts == Doubt.ON_BOUND).any(-1),
             "lacked an error bar for another reason": lacks_bar.any(-1),
         }
-        first = np.select(list(kinds.values()), range(len(kinds)), len(kinds))
-        counts = np.bincount(first.ravel(), minlength=len(kinds))
+        first = np.select(list(kinds.values()), list(np.arange(len(kinds))), len(kinds))
+        counts = np.bincount(np.ravel(first), minlength=len(kinds))
         return [f"{count:,} {kind}" for kind, count in zip(kinds, counts, strict=False) if count]
 
     def _own_rivals(self) -> list[Minimum]:

@@ -56,6 +56,7 @@ class Batch:
 
 def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: bool) -> Batch:
     ydata, sigma, bounds = given
+    structure: Any
     sets, structure = jax.tree.flatten(ydata, lambda node: not is_joint(node))
     is_shared = not is_joint(ydata) or sigma is None or np.isscalar(sigma)
     sigmas = [sigma] * len(sets) if is_shared else parts_like(ydata, sigma)

@@ -59,7 +59,11 @@ def parameter_rows(
             rows.append([_short("x" + path), f"{kind.value(point[span])!r:.40}"])
             continue
         for index in range(span.start, span.stop):
-            name, value, error = _name(layout, index), float(point[index]), float(stderr[index])
+            name, value, error = (
+                short_name(layout, index),
+                float(point[index]),
+                float(stderr[index]),
+            )
             if isinstance(kind, Whole):
                 rows.append([name, str(int(value))])
             elif error == 0:
@@ -91,7 +95,7 @@ def batch_rows(layout: Layout, points: np.ndarray, stderr: np.ndarray) -> list[l
     rows = [["parameter", "median", "", "stderr", "5% to 95%", "fits"]]
     for index in range(min(layout.dim, _MOST_ROWS)):
         has_bar = np.isfinite(stderr[:, index])
-        rows.append([_name(layout, index), "", "", "", "", f"{has_bar.sum():,}"])
+        rows.append([short_name(layout, index), "", "", "", "", f"{has_bar.sum():,}"])
         if has_bar.any():
             low, value, high = np.quantile(points[has_bar, index], [0.05, 0.5, 0.95])
             error = np.median(stderr[has_bar, index])
@@ -114,7 +118,7 @@ def strong_correlations(layout: Layout, correlation: Array) -> Iterator[str]:
         map(tuple, np.argwhere(sizes >= _STRONG).tolist()), key=lambda pair: -sizes[pair]
     )
     shown = [
-        f"{_name(layout, i)} and {_name(layout, j)}, {correlation[i, j]:+.3f}"
+        f"{short_name(layout, i)} and {short_name(layout, j)}, {correlation[i, j]:+.3f}"
         for i, j in pairs[:_MOST_CORRELATIONS]
     ]
     if len(pairs) > len(shown):
@@ -155,7 +159,7 @@ def _power(number: float) -> int:
     return math.floor(math.log10(number))
 
 
-def _name(layout: Layout, index: int) -> str:
+def short_name(layout: Layout, index: int) -> str:
     return _short(layout.coordinate(int(index)))
 
 

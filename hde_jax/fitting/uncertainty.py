@@ -237,7 +237,7 @@ def estimate(
         Doubt.NONE: ~is_free,
         Doubt.ONLY_ROUNDING: is_only_rounding,
         Doubt.UNDERFLOW: underflows,
-        Doubt.ON_BOUND: on_bound & ~is_inside,
+        Doubt.ON_BOUND: on_bound & ~is_inside & ((slopes != 0).any(1) | found.is_rough),
         Doubt.TOUCHES_ZERO: touches_zero,
         Doubt.TOO_FEW_POINTS: is_scatter_unknown,
         Doubt.MOSTLY_OUTLIERS: lacks_inliers,

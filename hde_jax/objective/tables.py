@@ -156,7 +156,7 @@ def read_points(
 
 def _one_hot(argument: str, name: str, options: Options, cells: list[Any]) -> np.ndarray:
     spellings = list(map(_as_read, options.objects))
-    alike = {spelling.strip().casefold(): spelling for spelling in spellings}
+    alike = {spelling.casefold(): spelling for spelling in spellings}
     rows = np.full((len(cells), len(spellings)), np.nan)
     for row, cell in enumerate(cells):
         index, spelling = options.index(cell), _as_read(cell)
@@ -166,10 +166,10 @@ def _one_hot(argument: str, name: str, options: Options, cells: list[Any]) -> np
             index = spellings.index(spelling)
         if index is not None:
             rows[row] = np.arange(len(spellings)) == index
-        elif (meant := alike.get(spelling.strip().casefold())) is not None:
+        elif (meant := alike.get(spelling.casefold())) is not None:
             raise ValueError(
                 f"The column {name!r} of {argument} holds {cell!r:.100}, which differs from the "
-                f"option {meant!r:.100} only by case or blanks. Spell it as the option, or leave "
+                f"option {meant!r:.100} only by case. Spell it as the option, or leave "
                 "out that row."
             )
     if len(cells) and np.isnan(rows).all():
@@ -179,7 +179,7 @@ def _one_hot(argument: str, name: str, options: Options, cells: list[Any]) -> np
 
 def _as_read(cell: object) -> str:
     """The same for an option and for what a CSV file makes of it, as for "010" and 10.0."""
-    text = "" if is_blank(cell) else unicodedata.normalize("NFC", str(cell))
+    text = "" if is_blank(cell) else unicodedata.normalize("NFC", str(cell).strip())
     try:
         return f"{float(text):.12g}"
     except ValueError:

@@ -16,7 +16,8 @@ from hde_jax.fitting.data import Data, is_joint, parts_like, read_data
 from hde_jax.fitting.result import FitResult
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import is_numbers
-from hde_jax.plot.panels import pyplot
+from hde_jax.plot.maps import draw_maps
+from hde_jax.plot.panels import literal, pyplot
 from hde_jax.precision import precision
 from hde_jax.trees import PyTree
 
@@ -30,9 +31,6 @@ _RESIDUALS = {
     "sigma": "(data - fit) / sigma",
     "counts": "(data - fit) / √fit",
 }
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _CURVE_POINTS = 400
 _LOGARITHMIC_SPAN = 1e3
 _MOST_SERIES = 10  # a matrix with more rows and columns than this is an image
@@ -117,11 +115,6 @@ def draw_image(figure: "Figure", cell: "SubplotSpec", measured: Measured) -> Non
     panels[0].set_ylabel("row")
 
 
-def literal(text: str) -> str:
-    """Matplotlib reads dollars as mathematics, and hides a label that starts with `_`."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
-
-
 def _scaled(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return residuals / np.where(errors > 0, errors, 1)  # a bin may expect no counts at all
 
@@ -144,9 +137,9 @@ def _series_names(measured: Measured, count: int) -> list[str]:
 
 def fit(
     result: Result,
-    model: Callable[..., Any],
-    xdata: PyTree,
-    ydata: PyTree,
+    model: Callable[..., Any] | None = None,
+    xdata: PyTree = None,
+    ydata: PyTree = None,
     *,
     sigma: PyTree = None,
     args: tuple[Any, ...] = (),
@@ -157,6 +150,9 @@ def fit(
     The band is one standard error wide on each side. Each data set of a joint fit gets a panel.
     Each column of `ydata` gets a colour, and complex data gets two. A matrix of more than ten rows
     and columns is drawn as images of the data, the model and the residuals.
+
+    For a batch, it needs only the result, and draws maps of the values and errors. Fits that failed
+    or do not determine a parameter are grey.
 
     ```python
     x = np.linspace(0, 1, 20)
@@ -175,7 +171,9 @@ def fit(
         x: The column of `xdata` for the horizontal axis, by its name or position. By default, it
             is the only one with a number for each point, or else the points' index.
     """
-    if not isinstance(result, FitResult) or np.ndim(result.fun) > 1:
+    if isinstance(result, FitResult) and result._settings.is_batch and np.ndim(result.fun):
+        return draw_maps(result)
+    if not isinstance(result, FitResult) or np.ndim(result.fun) > 1 or model is None:
         raise TypeError(
             "result is not that of one fit. Call plot.fit(result, model, xdata, ydata)."
         )

@@ -231,7 +231,7 @@ def test_a_callback_sees_the_descents_and_can_stop_them():
     with pytest.warns(RuntimeWarning, match="short of a minimum"):
         result = hde.fit(decay, T, Y, BOUNDS, callback=lambda seen: seen.nfev > 300)
     assert result.status == hde.Status.STOPPED_BY_CALLBACK
-    assert 300 < result.nfev < 310
+    assert 300 < result.nfev < 340  # one step of 32 descents
 
 
 def test_the_chunks_of_a_callback_do_not_change_the_result():

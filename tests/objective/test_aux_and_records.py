@@ -254,7 +254,7 @@ def test_points_agree_by_their_own_size_and_not_by_that_of_the_box():
         assert index.find((rows * factors).astype(space.dtype)) == [None] * 3
 
 
-@pytest.mark.parametrize("grade", ["=Steel", " =steel"])
+@pytest.mark.parametrize("grade", ["=Steel", " =STEEL"])
 def test_a_misspelt_option_is_refused(grade):
     rows = [{"grade": each, "area": 1, "n": 2, "fun": 4, "load": 1} for each in ("NA", grade)]
     with pytest.raises(ValueError, match=f"'grade' of known holds '{grade}'.*Spell it"):
