@@ -16,7 +16,7 @@ from hde_jax.algorithms.turn import Turn
 class JADE(PBestAlgorithm[Array]):
     """JADE: current-to-pbest/1/bin with an archive, which learns the means of F and CR.
 
-    For member x, `pbest` is one of the fittest 5%, a is a random member, and b comes from the
+    For member x, `pbest` is one of the fittest, a is a random member, and b comes from the
     population or from an archive of beaten parents:
 
     ```text
@@ -35,6 +35,10 @@ class JADE(PBestAlgorithm[Array]):
     ```python
     algorithm = hde.JADE(population_size=100)
     ```
+
+    Args:
+        p: The share of the population from which `pbest` is drawn, which is two members at least.
+        archive_rate: The archive's size as a multiple of the population's. 0 turns it off.
     """
 
     strict_selection = True
@@ -47,7 +51,7 @@ class JADE(PBestAlgorithm[Array]):
 
     def draw_controls(self, means: Array, size: Array, turn: Turn) -> TrialControls:
         F = draw_scale_factor(turn.random, means[0])
-        pbest = turn.random.integers("pbest", elite_count(0.05, size))
+        pbest = turn.random.integers("pbest", elite_count(self.p, size))
         CR = draw_crossover_rate(turn.random, means[1])
         return TrialControls(F=F, CR=CR, pbest=pbest, pbest_F=F)
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from hde_jax.algorithms.randomness import Stream, cauchy, normal
-from hde_jax.algorithms.selection import Fitness, better
+from hde_jax.algorithms.selection import Fitness, better, ranking
 from hde_jax.trees import choose_rows
 from hde_jax.xla.arrays import computed_once, rows
 
@@ -71,6 +71,7 @@ class Roles(NamedTuple):
     best: Array
     donors: Sequence[Array]
     fitness: Fitness  # of the whole population
+    random: Stream
 
 
 class Mutation(NamedTuple):
@@ -88,12 +89,20 @@ def best_of_random(roles: Roles) -> Recipe:
     return base, jnp.where(b_leads, a, b), jnp.where(c_leads, a, c)
 
 
+def current_to_pbest(roles: Roles) -> Recipe:
+    """As in JADE without an archive, towards one of the fittest tenth."""
+    elite = max(2, round(len(roles.fitness.value) / 10))
+    pbest = rows(ranking(roles.fitness), roles.random.integers("pbest", elite))
+    return roles.current, pbest, roles.current, *roles.donors[:2]
+
+
 MUTATIONS = {
     "rand1": Mutation(donor_count=3, recipe=lambda r: tuple(r.donors[:3])),
     "best1": Mutation(donor_count=2, recipe=lambda r: (r.best, *r.donors[-2:])),
     "currenttobest1": Mutation(
         donor_count=2, recipe=lambda r: (r.current, r.best, r.current, *r.donors[:2])
     ),
+    "currenttopbest1": Mutation(donor_count=2, recipe=current_to_pbest),
     "randtobest1": Mutation(donor_count=3, recipe=lambda r: (r.donors[0], r.best, *r.donors[:3])),
     "rand2": Mutation(donor_count=5, recipe=lambda r: tuple(r.donors[:5])),
     "best2": Mutation(donor_count=4, recipe=lambda r: (r.best, *r.donors[:4])),

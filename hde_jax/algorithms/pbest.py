@@ -4,12 +4,14 @@ The population is kept sorted, so the p-best members are its first rows and shri
 the worst.
 """
 
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+import dataclasses
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm, SearchState
 from hde_jax.algorithms.operators import binomial, index_other_than
 from hde_jax.algorithms.selection import (
@@ -25,6 +27,11 @@ from hde_jax.trees import choose_rows
 from hde_jax.xla.arrays import computed_once, read_before_writing, rows, set_rows
 
 Means = TypeVar("Means")
+
+
+def paper_setting(default: float) -> Any:
+    """A static field that saved work lists only where it is not the default."""
+    return dataclasses.field(default=default, metadata={"static": True, "is_optional": True})
 
 
 class ArchiveMemory(NamedTuple, Generic[Means]):
@@ -44,8 +51,10 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
     """A subclass says how the controls are drawn and how their means are learnt."""
 
     updating_orders = ("deferred",)  # the means are learnt from whole generations
-    archive_rate: ClassVar[float] = 1.0
     strict_selection: ClassVar[bool] = False
+
+    p: float = paper_setting(0.05)
+    archive_rate: float = paper_setting(1.0)
 
     def initial_means(self, turn: Turn) -> Means:
         raise NotImplementedError
@@ -63,7 +72,8 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
     def init(
         self, state: SearchState[ArchiveMemory[Means]], turn: Turn
     ) -> SearchState[ArchiveMemory[Means]]:
-        archive = jnp.zeros((round(self.archive_rate * turn.width), turn.dim), turn.dtype)
+        places = max(1, round(self.archive_rate * turn.width))  # a gather needs one at least
+        archive = jnp.zeros((places, turn.dim), turn.dtype)
         means = self.initial_means(turn)
         memory = ArchiveMemory(archive=archive, archived=jnp.int32(0), means=means)
         return state._replace(memory=memory)
@@ -126,6 +136,11 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         best = jnp.where(running, 0, state.best)
         state = state._replace(population=population, best=best, size=size, memory=memory)
         return state._replace(fitness=fitness.worst_unless(state.in_use))
+
+    def __post_init__(self) -> None:
+        self._normalise("p", lambda name, p: float(checks.number(name, p, 0, 1)))
+        self._normalise("archive_rate", lambda name, rate: float(checks.number(name, rate, 0, 100)))
+        super().__post_init__()
 
     def _archive_size(self, size: Array) -> Array:
         return jnp.round(self.archive_rate * size.astype(jnp.float32)).astype(jnp.int32)

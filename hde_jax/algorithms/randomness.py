@@ -94,6 +94,13 @@ class Stream(NamedTuple):
         salt = self.bits(name + " salt")[:, None]
         return _open_unit_interval(_mix(self.row_bits(name, dim) ^ salt), dtype)
 
+    def normal(self, name: str, dtype: DTypeLike) -> Array:
+        """Standard normal, ending at 6.2 standard deviations, or 5.3 in float32."""
+        return 2.0**0.5 * lax.erf_inv(2 * self.uniform(name, dtype) - 1)
+
+    def row_normal(self, name: str, dim: int, dtype: DTypeLike) -> Array:
+        return 2.0**0.5 * lax.erf_inv(2 * self.row_uniform(name, dim, dtype) - 1)
+
     def row_bell(self, name: str, dim: int, dtype: DTypeLike) -> Array:
         """An approximate, far cheaper normal: a sum of four bytes, with mean 0 and variance 1.
 

@@ -96,6 +96,7 @@ def vary(
         best=jnp.full_like(turn.members, state.best),
         donors=donors,
         fitness=state.fitness,
+        random=turn.random,
     )
 
     recipes = [

@@ -54,8 +54,9 @@ class Turn(NamedTuple):
 
     Attributes:
         random: Random numbers, one for each point of the batch: `uniform(name, dtype)`,
-            `integers(name, bound)`, and `row_uniform(name, dim, dtype)` for one per coordinate.
-            The same name gives a member the same numbers within a generation, so name each draw.
+            `normal(name, dtype)` and `integers(name, bound)`. `row_uniform(name, dim, dtype)` and
+            `row_normal(name, dim, dtype)` give one per coordinate. The same name gives a member
+            the same numbers within a generation, so name each draw.
         lower: The lower corner of the box to search, shape (D,).
         upper: Its upper corner.
         floor: The least values that a point may have. This is `lower`, except for `Near`

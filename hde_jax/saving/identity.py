@@ -60,7 +60,11 @@ def limits_of(job: Job) -> list[object]:
 
 def describe_algorithm(algorithm: Algorithm, dim: int) -> dict[str, object]:
     """The algorithm's class and settings, as JSON data."""
-    settings = {f.name: _as_json(getattr(algorithm, f.name)) for f in dataclasses.fields(algorithm)}
+    settings = {
+        field.name: _as_json(getattr(algorithm, field.name))
+        for field in dataclasses.fields(algorithm)
+        if not field.metadata.get("is_optional") or getattr(algorithm, field.name) != field.default
+    }
     if isinstance(algorithm, AdaptiveHDE):
         settings["searches"] = _as_stored(algorithm.searches)
     return {
