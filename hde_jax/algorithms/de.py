@@ -16,6 +16,7 @@ class DE(Algorithm[None]):
     rand1           v = a + F (b - c)
     best1           v = best + F (a - b)
     currenttobest1  v = x + F (best - x) + F (a - b)
+    currenttopbest1 v = x + F (pbest - x) + F (a - b), where pbest is among the fittest tenth
     randtobest1     v = a + F (best - a) + F (b - c)
     rand2           v = a + F (b - c) + F (d - e)
     best2           v = best + F (a - b) + F (c - d)
@@ -34,9 +35,8 @@ class DE(Algorithm[None]):
     ```
 
     Args:
-        strategy: One of `rand1`, `best1`, `currenttobest1`, `randtobest1`, `rand2`, `best2` and
-            `bor1` (best of random), followed by `bin` or `exp` for the crossover. Or a mutation
-            function, as in `HDE`'s pool.
+        strategy: One of the names above, followed by `bin` or `exp` for the crossover. Or a
+            mutation function, as in `HDE`'s pool.
         F: Scale factor, from 0 to 2.
         CR: Crossover rate, from 0 to 1.
     """
