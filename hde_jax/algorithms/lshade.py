@@ -8,7 +8,13 @@ from jax import Array
 from hde_jax import checks
 from hde_jax.algorithms.base import SearchState
 from hde_jax.algorithms.operators import draw_crossover_rate, draw_scale_factor, lehmer_mean
-from hde_jax.algorithms.pbest import ArchiveMemory, PBestAlgorithm, TrialControls, elite_count, paper_setting
+from hde_jax.algorithms.pbest import (
+    ArchiveMemory,
+    PBestAlgorithm,
+    TrialControls,
+    elite_count,
+    paper_setting,
+)
 from hde_jax.algorithms.turn import Turn
 from hde_jax.trees import choose
 from hde_jax.xla.arrays import rows
@@ -66,7 +72,9 @@ class LSHADE(PBestAlgorithm[SuccessHistory]):
         return jnp.minimum(planned, state.size)
 
     def initial_means(self, turn: Turn) -> SuccessHistory:
-        return SuccessHistory(means=jnp.full((self.memory_size, 2), 0.5, turn.dtype), next_slot=jnp.int32(0))
+        return SuccessHistory(
+            means=jnp.full((self.memory_size, 2), 0.5, turn.dtype), next_slot=jnp.int32(0)
+        )
 
     def draw_controls(self, means: SuccessHistory, size: Array, turn: Turn) -> TrialControls:
         F, CR = draw_from_slots(means.means, turn)

@@ -179,7 +179,9 @@ class _TracedResiduals:
 
     def with_slopes(self, points: Array) -> tuple[Array, Array]:
         moves = jnp.diag(jnp.where(self.space.continuous, self.space.upper - self.space.lower, 0))
-        at = partial(vectorised, lambda point: pushed_forward(self._at, point, moves))
+        at = partial(
+            vectorised, lambda point: pushed_forward(self._at, point, moves), always_apart=True
+        )
         return jax.vmap(at)(points)
 
     def _at(self, point: Array) -> Array:

@@ -239,19 +239,20 @@ FUNCTIONS = {
 }
 
 
-def vectorised(fn: Callable[..., Tree], *args: Array) -> Tree:
+def vectorised(fn: Callable[..., Tree], *args: Array, always_apart: bool = False) -> Tree:
     """`fn(*args)`, with its elementary functions in forms that a CPU's vector units can do.
 
     Each has a flat loop of its own, which makes dHDE with immediate updating twice as fast on
     Rastrigin's function. Where JAX has only scalar code, ours takes its place, which on JAX 0.7.2
-    makes any dHDE five times as fast there.
+    makes any dHDE five times as fast there. Those of large arrays are left to XLA, unless they
+    are to be `always_apart`, as for slopes, for each of which it would compute them again.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    outputs = jaxpr_as_fun(rewritten(traced, _vectorise))(*args)
+    outputs = jaxpr_as_fun(rewritten(traced, functools.partial(_vectorise, always_apart)))(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _vectorise(equation: JaxprEqn) -> JaxprEqn:
+def _vectorise(always_apart: bool, equation: JaxprEqn) -> JaxprEqn:
     name, operand = equation.primitive.name, equation.invars and equation.invars[0].aval
     if not isinstance(operand, jax.core.ShapedArray) or operand.size <= 1:
         return equation
@@ -267,7 +268,7 @@ def _vectorise(equation: JaxprEqn) -> JaxprEqn:
 
     @jax.custom_batching.custom_vmap
     def apply(array: Array) -> Array:
-        if not is_scalar_code and array.size >= _LARGE:
+        if not (is_scalar_code or always_apart) and array.size >= _LARGE:
             return original(array)
         return lax.platform_dependent(array, cpu=in_flat_loop, default=original)
 
