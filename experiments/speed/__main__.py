@@ -18,7 +18,6 @@ SECTIONS = {
     "native": native.native,
     "peers": peers.peers,
     "large-peers": peers.large_peers,
-    "errors": peers.errors,
     "stacks": peers.stacks,
     "single": peers.single,
     "algorithms": native.algorithms,

@@ -10,6 +10,7 @@ from experiments.common import IMAGES, ROOT, print_table
 from experiments.speed.c_baseline import c_baseline
 
 PEERS = ("genoxide", "pygmo", "fcmaes", "minionpy", "scipy", "evosax", "mutax")
+OURS = {"hde-jax": "hde-jax dHDE", "hde-jax auto": "hde-jax default"}
 SLOWEST = ("scipy", "evosax", "mutax")
 
 
@@ -29,10 +30,10 @@ def measure(options, name, *sizes):
 
 
 def peers(options):
-    """30 runs on Rastrigin at D=25, NP=250."""
-    rates = beside_peers(options, 25, 250, 100_000, shortened=10_000)
+    """30 runs on Rastrigin at D=25, NP=250: their speed, and their time to an error."""
+    rates, ladders = beside_peers(options, 25, 250, 100_000, shortened=10_000), errors(options)
     if options.plot:
-        plot(rates)
+        plot(rates, ladders)
 
 
 def large_peers(options):
@@ -42,7 +43,7 @@ def large_peers(options):
 
 def beside_peers(options, dim, size, evaluations, shortened):
     """Prints the table, and returns each library's evaluations a second."""
-    budgets = {name: shortened if name in SLOWEST else evaluations for name in ("hde-jax", *PEERS)}
+    budgets = {name: shortened if name in SLOWEST else evaluations for name in (*OURS, *PEERS)}
     c_rate, c_error = c_baseline("rastrigin", dim, size, evaluations // size - 1)()
     found = {name: measure(options, name, dim, size, n, 30) for name, n in budgets.items()}
     ours = found["hde-jax"]["rate"]
@@ -55,25 +56,29 @@ def beside_peers(options, dim, size, evaluations, shortened):
         row(name, budgets[name], r["rate"], r["error"], f"{r['prepare']:.1f}", f"{r['memory']:.0f}")
         for name, r in found.items()
     ]
-    rows.insert(1, row("C", evaluations, c_rate, c_error))
+    rows.insert(len(OURS), row("C", evaluations, c_rate, c_error))
     header = ["Library", "Evaluations a run", "Million a second", "Our speed / theirs"]
     print_table([*header, "Mean error", "Import and compile, s", "Peak MB"], rows)
     return {"C": c_rate} | {name: report["rate"] for name, report in found.items()}
 
 
 def errors(options):
-    """Seconds until half of 30 runs on Rastrigin at D=25 reach an error."""
+    """Prints the seconds until half of the runs reach an error, and returns each one's ladder."""
     populations = {"hde-jax": 250, "genoxide": 250, "fcmaes": 250}
     populations |= dict.fromkeys(
         ("hde-jax JADE", "genoxide SHADE", "pygmo jDE", "hde-jax auto"), 100
     )
+    ladders = {
+        name: contend(python_for(options, name), "ladder", name, 25, size, 2000, 30)
+        for name, size in populations.items()
+    }
     targets, rows = (200, 30, 1e-8), []
-    for name, size in populations.items():
-        rungs = contend(python_for(options, name), "ladder", name, 25, size, 2000, 30)
+    for name, rungs in ladders.items():
         missed = f"over {rungs[-1]['seconds']:.1f}"
         reached = ((f"{r['seconds']:.2g}" for r in rungs if r["error"] <= t) for t in targets)
         rows.append([name, *(next(times, missed) for times in reached)])
     print_table(["Library", *(f"Seconds to {target:g}" for target in targets)], rows)
+    return ladders
 
 
 def stacks(options):
@@ -110,19 +115,31 @@ def default(options):
     print_table([*header, "Default, import to result, s", "dHDE"], rows)
 
 
-def plot(rates):
+def plot(rates, ladders):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    figure, (speed, progress) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+    figure.suptitle("30 runs on Rastrigin in 25 dimensions")
+    ours = dict(zip(OURS, ("tab:red", "black"), strict=True))
     names = sorted(rates, key=rates.get)
-    labels = [{"C": "dHDE written in C", "hde-jax": "hde-jax (dHDE)"}.get(n, n) for n in names]
-    colours = ["tab:orange" if name == "hde-jax" else "0.65" for name in names]
-    bars = axes.barh(labels, [rates[name] / 1e6 for name in names], color=colours)
-    axes.bar_label(bars, fmt="%.3g", padding=2)
-    axes.set(title="30 runs on Rastrigin in 25 dimensions", xlabel="million evaluations a second")
-    axes.margins(x=0.12)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(IMAGES / "speed.png", dpi=110)
+    labels = [(OURS | {"C": "dHDE written in C"}).get(name, name) for name in names]
+    colours = [ours.get(name, "0.65") for name in names]
+    bars = speed.barh(labels, [rates[name] / 1e6 for name in names], color=colours)
+    speed.bar_label(bars, fmt="%.3g", padding=2)
+    speed.set(xlabel="million evaluations a second")
+    speed.margins(x=0.12)
+
+    progress.set_prop_cycle(color=["tab:blue", "tab:green", "tab:orange", "tab:cyan", "tab:purple"])
+    for name, rungs in ladders.items():
+        style = {"color": ours[name], "linewidth": 2.5} if name in ours else {}
+        medians = [max(rung["error"], 0) for rung in rungs]
+        progress.plot([r["seconds"] for r in rungs], medians, label=OURS.get(name, name), **style)
+    progress.set(xscale="log", xlabel="seconds after compiling", ylabel="median error")
+    progress.set_yscale("symlog", linthresh=1)
+    progress.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    for axes in (speed, progress):
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(IMAGES / "speed.png", dpi=100)
 
 
 def single(options):
