@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm, SearchState
 from hde_jax.algorithms.operators import binomial, index_other_than
 from hde_jax.algorithms.selection import (
@@ -132,6 +133,11 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
         state = state._replace(size=size, memory=state.memory._replace(archived=archived))
         return state._replace(fitness=state.fitness.worst_unless(state.in_use))
+
+    def __post_init__(self) -> None:
+        self._normalise("p", checks.number, 0, 1)
+        self._normalise("archive_rate", checks.number, 0, 100)
+        super().__post_init__()
 
     def _archive_size(self, size: Array) -> Array:
         return jnp.round(self.archive_rate * size.astype(jnp.float32)).astype(jnp.int32)

@@ -30,7 +30,7 @@ from hde_jax.fitting.losses import Loss, LossName, read_loss
 from hde_jax.fitting.model import Model
 from hde_jax.fitting.refinement import DescentsFile, Refinement, prepare_lone_run
 from hde_jax.fitting.result import FitResult, FitSettings
-from hde_jax.fitting.stacks import Arguments, read_batch
+from hde_jax.fitting.stacks import Arguments, Batch, read_batch
 from hde_jax.fitting.task import Task
 from hde_jax.objective.bounds import Bounds, refuse_if_transposed
 from hde_jax.objective.constraints import MadeConstraints, joined_limits, make_constraints
@@ -43,6 +43,7 @@ from hde_jax.objective.tracing.computation import trace
 from hde_jax.optimize import minimize, solve_traced
 from hde_jax.precision import for_user
 from hde_jax.saving.checkpoint import saved_settings
+from hde_jax.saving.identity import describe_algorithm, problem_hash
 from hde_jax.trees import PyTree, Tree, tree_rows
 
 _Descents = CompiledDescents | PythonDescents
@@ -50,6 +51,7 @@ _NEEDS_JAX = (
     "batch_axes needs a model and constraints that JAX can trace. Write them with jax.numpy in "
     "place of numpy, or call fit for each data set in a loop."
 )
+_MOST_PARAMETERS = 1000
 _NOT_FOR_BATCHES = {"runs", "devices", "callback", "callback_every"}
 
 
@@ -220,6 +222,7 @@ def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Mo
     batch = read_batch(given, batch_axes, request.omits_nan, request.loss == "poisson")
     options, omits_nan = request.options | {"python_fallback": False}, request.omits_nan
     request = dataclasses.replace(request, options=options, omits_nan=omits_nan or batch.has_gaps)
+    batch = _with_bounds_told_apart(request, batch, given.bounds)
     shares, unwatched = batch.rows(batch.fullest), Monitor()
 
     def parts(_: tuple[()], *shares: Array) -> Parts:
@@ -230,16 +233,42 @@ def _fit_batch(request: _Request, given: Arguments, batch_axes: Any, monitor: Mo
             raise TypeError(_NEEDS_JAX)
         make = trace(parts, (), *jax.eval_shape(lambda *each: each, *shares))
         settings = sample.settings._replace(is_batch=True)
-        arrays = [(np.ma.getdata(s.array), np.ma.getmask(s.array)) for s in batch.stacks]
-        identity = partial(
-            digest, request.model, settings, batch.shape, arrays, make.scalars, make.data
-        )
+        setup = sample.job.setup
+
+        def identity() -> str:
+            arrays = [(np.ma.getdata(s.array), np.ma.getmask(s.array)) for s in batch.stacks]
+            search = describe_algorithm(setup.algorithm, setup.space.dim), setup.code_version
+            numbers = make.scalars, make.data
+            return digest(problem_hash(sample.job), search, settings, arrays, numbers)
+
         return BatchFitter(batch, make, settings).run(monitor, identity)
 
     try:
         return request.with_call(work, batch.arguments_with(shares), unwatched)
     except checks.UntraceableError as error:
         raise TypeError(_NEEDS_JAX) from error
+
+
+def _with_bounds_told_apart(request: _Request, batch: Batch, bounds: Bounds) -> Batch:
+    """A bound of a small batch's shape may be that of an array of parameters in every fit."""
+
+    def suits_model(reading: Batch) -> bool:
+        try:
+            arguments = reading.arguments_with(reading.rows(reading.fullest))
+            return request.with_call(lambda _: True, arguments, Monitor())
+        except Exception:  # a model can object in any way
+            return False
+
+    shared = dataclasses.replace(batch, arguments=batch.arguments._replace(bounds=bounds))
+    if not batch.has_own_bounds or batch.size > _MOST_PARAMETERS or not suits_model(shared):
+        return batch
+    if suits_model(batch):
+        raise ValueError(
+            f"A bound has the batch's shape {batch.shape}, and so may hold a number for each fit "
+            "or bound an array in every fit. To tell them apart, give ydata another batch axis of "
+            "length 1, and give that axis also to the bounds that differ from fit to fit."
+        )
+    return shared
 
 
 def _check_names(options: dict[str, Any], is_batch: bool) -> None:
@@ -361,9 +390,7 @@ class _FitCall:
         setup, data, dtype = self.job.setup, self.data, self.job.setup.space.dtype
         counting, xp, dim = setup.budget.dtype, array_module(data), setup.space.dim
         stall_evals = np.iinfo(counting).max if setup.stall_evals is None else setup.stall_evals
-        # A count's weight is 1 / sqrt(count), so the squares of the weighted counts are the counts.
-        squares = data.weighted(data.y) ** 2 if self.loss.counts is None else self.loss.counts
-        signal = xp.sqrt(squares.sum())
+        signal = self.loss.signal(data)
 
         def scalar(value: ArrayLike, dtype: np.dtype | type) -> Array:
             return array_module(value).asarray(value, dtype)

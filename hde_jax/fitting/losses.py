@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hde_jax import checks
-from hde_jax.fitting.data import Data
+from hde_jax.fitting.data import Data, flattened
 from hde_jax.fitting.differences import Slopes
 from hde_jax.fitting.task import Quadratic
 from hde_jax.objective.layout import array_module
@@ -24,6 +24,7 @@ LossName = Literal["squares", "poisson", "soft_l1", "huber", "cauchy"]
 # The scales, in standard deviations, at which each has 95% of the efficiency of least squares.
 ROBUST = {"soft_l1": 1.287, "huber": 1.345, "cauchy": 2.385}
 _MEDIAN_SIZE = 0.6745  # of a normal deviate
+_FAR_OUT = 1e3  # times the size of most data
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,11 @@ class Loss:
     name: str = dataclasses.field(default="squares", metadata={"static": True})
     scale: Array | None = None  # of a robust loss
     counts: Array | None = None  # [m], for Poisson's
-    is_estimated: bool = dataclasses.field(default=False, metadata={"static": True})  # the scale
+    shows_noise: Array | None = None  # [m]: 1 where a residual counts towards an estimated scale
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.shows_noise is not None
 
     def cost(self, values: Array) -> Array:
         xp = array_module(self, values)
@@ -43,6 +48,16 @@ class Loss:
         if self.scale is None:
             return (values**2).sum(-1)
         return self.scale**2 * self._robust(values, xp)[0].sum(-1)
+
+    def signal(self, data: Data) -> Array:
+        """The norm of the weighted data, from which the rounding of a cost follows."""
+        xp, sizes = array_module(self, data), abs(data.weighted(data.y))
+        if self.counts is not None:  # a count's weight is 1 / sqrt(count)
+            return xp.sqrt(self.counts.sum())
+        if self.scale is not None:  # an outlier has next to no weight, however large it is
+            usual = _FAR_OUT * xp.quantile(sizes, 0.9)
+            sizes = xp.where((usual > 0) & xp.isfinite(sizes), xp.minimum(sizes, usual), sizes)
+        return xp.sqrt((sizes**2).sum())
 
     def expand(self, found: Slopes) -> tuple[Quadratic, Array]:
         """The cost near each point, and the autocorrelation of the residuals there.
@@ -74,17 +89,18 @@ class Loss:
         lagged = (standardised[..., 1:] * standardised[..., :-1]).sum(-1)
         return quadratic, lagged / (standardised**2).sum(-1)
 
-    def suggested_scale(self, values: Array, count: Array, free: Array) -> Array | None:
+    def suggested_scale(self, values: Array, free: Array) -> Array | None:
         """From the median size of the residuals [n, m], if the scale is to be estimated.
 
         A fit can pass through as many points as it has `free` parameters, so that many of the
-        least are left out, with the zeros of omitted values.
+        least are left out.
         """
-        if not self.is_estimated:
+        if self.shows_noise is None:
             return None
-        xp, last = array_module(values, count, free), values.shape[-1] - 1
+        xp, count = array_module(self, values, free), self.shows_noise.sum()
+        last = values.shape[-1] - 1
         middle = last - xp.maximum(count - free.astype(count.dtype) - 1, 0) / 2
-        sizes = xp.sort(xp.abs(values), axis=-1)
+        sizes = xp.sort(xp.abs(values) * self.shows_noise[None], axis=-1)
         low, high = (sizes[:, side(middle).astype(np.int32)] for side in (xp.floor, xp.ceil))
         return ROBUST[self.name] / _MEDIAN_SIZE * (low + high) / 2
 
@@ -171,7 +187,7 @@ def read_loss(
                 "outliers do not follow sigma. Leave absolute_sigma out."
             )
         if scale is None:
-            return Loss(name, scale=_first_scale(name, data), is_estimated=True)
+            return Loss(name, scale=_first_scale(name, data), shows_noise=_shows_noise(data))
         size = checks.number("loss_scale", scale)
         if not checks.is_traced(size) and not 0 < size < np.inf:
             raise ValueError(f"loss_scale={scale} is not valid. Pass a finite number above 0.")
@@ -202,3 +218,9 @@ def _first_scale(name: str, data: Data) -> Array:
     size = xp.where(size > 0, size, xp.abs(values).max())
     scale = ROBUST[name] / _MEDIAN_SIZE * xp.where(size > 0, size, 1)
     return scale if xp is np else jax.lax.stop_gradient(scale)
+
+
+def _shows_noise(data: Data) -> Array:
+    """Values that are omitted, zero or mostly all the same can be met exactly, and show none."""
+    xp, values = array_module(data), flattened(data.y)
+    return ((values != 0) & (values != xp.median(values))).astype(float)

@@ -16,6 +16,7 @@ _SAME_PLACE = 0.02  # of the box's width
 _MANY_DESCENTS, _FEW_FINDS = 100, 5
 _PLATEAU_DESCENTS = 1000
 _TREND = 2.5  # standard deviations of the autocorrelation of white noise, which are 1 / sqrt(n)
+_BARRIERS_COST = 1e-5  # in deviance, of keeping the means of counts just above zero
 _CROWD = 20.0  # in chi-square; the best few of many fits to pure noise lie closer than this
 
 
@@ -103,7 +104,8 @@ def _was_found(task: Task, minima: Minima, times: int) -> Array:
 
 def _rounding(task: Task, cost: Array) -> Array:
     by_model = 4 * task.model_eps * task.signal * (cost / task.count) ** 0.5
-    return 4 * resolution(cost, task.signal) + by_model
+    by_barrier = 0 if task.first_caution is None else _BARRIERS_COST
+    return 4 * resolution(cost, task.signal) + by_model + by_barrier
 
 
 def _blur(task: Task, cost: Array) -> Array:

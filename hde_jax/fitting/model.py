@@ -58,7 +58,7 @@ class Model:
         violation = 0 * points[:, 0] if self.constraints is None else self.constraints(points)[0]
         constraints = self._linearised(space, points)
         loss = self._loss_at(loss_scale)
-        suggested = loss.suggested_scale(found.values, task.count, space.continuous.sum())
+        suggested = loss.suggested_scale(found.values, space.continuous.sum())
         return Expansion(*loss.expand(found), suggested, violation, constraints), found.evaluations
 
     def error_bars(self, task: Task, run: Descents) -> tuple[Uncertainty, Array, Array]:

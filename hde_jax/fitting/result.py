@@ -243,6 +243,7 @@ class FitResult(Result):
         loss, level = self._settings.loss, self._settings.level
         stderr = fit._flat_stderr()
         if fit.fun.ndim:
+            stderr = np.where(fit._bars.doubts == Doubt.DISCRETE, 0, stderr)
             points, errors = (array[fit.success] for array in (fit._point, stderr))
             return summary.Summary(
                 parameters=summary.batch_rows(fit._layout, points, errors),

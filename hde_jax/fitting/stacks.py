@@ -36,7 +36,7 @@ class Batch:
     shape: tuple[int, ...]
     arguments: Arguments  # with a `Stack` for each array that differs from fit to fit
     has_gaps: bool
-    fullest: int  # a fit with the most values
+    fullest: int  # a fit with the most values, sigmas and bounds
 
     @property
     def size(self) -> int:
@@ -49,6 +49,10 @@ class Batch:
     def rows(self, numbers: np.ndarray | int) -> list[np.ndarray]:
         """Each stack's share for the fits with these flat numbers."""
         return [stack.at(np.unravel_index(numbers, self.shape)) for stack in self.stacks]
+
+    @property
+    def has_own_bounds(self) -> bool:
+        return bool(select(self.arguments.bounds, _is_stack))
 
     def arguments_with(self, shares: list[Any]) -> Arguments:
         return replace(self.arguments, _is_stack, shares)
@@ -72,9 +76,6 @@ def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: b
         errors.append(_sigma_for(own_sigma, y, axes, dims))
     if len(shapes) > 1:
         raise ValueError(f"The data sets have batches of the shapes {shapes}. Make them equal.")
-    total = sum(counts)
-    if not np.any(total):
-        raise ValueError("Every value of ydata is NaN or left out. Pass at least one.")
 
     def stacked(side: Any) -> Any:
         array = _plain(side, None if dims is None else [dims[axis] for axis in axes])
@@ -89,8 +90,14 @@ def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: b
     arguments = Arguments(
         structure.unflatten(ys), None if sigma is None else structure.unflatten(errors), bounds
     )
+    total = scores = sum(counts)
+    for stack in select((errors, bounds), _is_stack):
+        is_finite = np.ma.filled(np.isfinite(stack.array), False)
+        scores = scores * is_finite.mean(tuple(range(len(shape), is_finite.ndim)))
+    if not np.any(scores):
+        raise ValueError("Every value of ydata is NaN or left out. Pass at least one.")
     has_gaps = bool(np.min(total) < sum(y.array.size for y in ys) // math.prod(shape))
-    return Batch(shape, arguments, has_gaps, int(np.argmax(total)))
+    return Batch(shape, arguments, has_gaps, int(np.argmax(scores)))
 
 
 def _is_stack(leaf: object) -> bool:

@@ -65,7 +65,7 @@ def parameter_rows(
                 float(stderr[index]),
             )
             if isinstance(kind, Whole):
-                rows.append([name, str(int(value))])
+                rows.append([name, f"{value:.0f}"])
             elif error == 0:
                 rows.append([name, f"{value:.10g}", "", "fixed"])
             else:

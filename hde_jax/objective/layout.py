@@ -41,8 +41,9 @@ class Whole:
     """The kind of an `Integer` leaf, whose coordinates reach the user as integers."""
 
     def value(self, coordinates: AnyArray) -> int | AnyArray:
-        if isinstance(coordinates, np.ndarray) and coordinates.ndim == 0:
-            return int(coordinates)
+        if isinstance(coordinates, np.ndarray):
+            coordinates = np.where(np.isnan(coordinates), 0, coordinates)  # of a fit with no data
+            return int(coordinates) if coordinates.ndim == 0 else coordinates.astype(int)
         return coordinates.astype(int)
 
 

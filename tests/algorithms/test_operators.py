@@ -107,7 +107,7 @@ def test_mutations_follow_their_formulas():
         "best2": x[6] + 0.7 * (x[1] - x[2] + x[3] - x[4]),
         "bor1": x[2] + 0.7 * (x[1] - x[3]),
     }
-    roles = operators.Roles(current, best, donors, fitness)
+    roles = operators.Roles(current, best, donors, fitness, random=None)
     recipes = [operators.MUTATIONS[name].recipe(roles) for name in expected]
     for scheme_id, mutant in enumerate(expected.values()):
         recipe = operators.merge_recipes(jnp.array([scheme_id]), recipes)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import curve_fit
+from scipy.optimize import NonlinearConstraint, curve_fit
 
 import hde_jax as hde
 from hde_jax.fitting import batches
@@ -154,3 +154,34 @@ def test_mistakes_name_their_remedy(options, words):
 def test_a_numpy_model_is_refused_with_the_remedy():
     with pytest.raises(TypeError, match=r"jax\.numpy in place of numpy"):
         hde.fit(lambda p, t: decay(p, t, np), TIMES, image(), BOUNDS, batch_axes=(0, 1))
+
+
+@pytest.mark.slow
+def test_a_checkpoint_knows_the_code_of_the_constraints(tmp_path):
+    options = {"checkpoint": tmp_path / "maps.npz", "max_evals": 200, "algorithm": "dhde"}
+    fit(image(), constraints=NonlinearConstraint(lambda p: p["life"], 0, 900), **options)
+    with pytest.raises(ValueError, match="other code, data or settings"):
+        fit(image(), constraints=NonlinearConstraint(lambda p: p["height"], 0, 900), **options)
+
+
+@pytest.mark.slow
+def test_a_first_pixel_without_sigma_or_bounds_fails_alone():
+    sigma, most = np.ones(SHAPE), np.full(SHAPE, 1000.0)
+    sigma[0, 0], most[0, 1] = np.inf, np.nan
+    bounds = BOUNDS | {"life": (5, most), "level": hde.Integer(0, 60)}
+    maps = fit(image(), bounds, sigma=sigma, algorithm="dhde", max_evals=3000)
+    assert maps.success[0].tolist() == [False, False] + [True] * 8
+    assert "nothing to fit" in str(maps[0, 0]).replace("\n", " ")
+    assert maps.x["level"].min() >= 0
+
+
+@pytest.mark.slow
+def test_bounds_as_long_as_the_batch_are_shared_or_else_in_doubt():
+    def line(p, t):
+        return p[0] + p[1] * t
+
+    ys, box = np.stack([1 + TIMES / 100, 2 - TIMES / 100]), hde.Box(np.full(2, -5), np.full(2, 5))
+    maps = hde.fit(line, TIMES, ys, box, batch_axes=0)
+    np.testing.assert_allclose(maps.x, [[1, 0.01], [2, -0.01]])
+    with pytest.raises(ValueError, match="another batch axis of length 1"):
+        hde.fit(lambda p, t: jnp.sum(p) * t, TIMES, ys, box, batch_axes=0)

@@ -109,3 +109,30 @@ def test_a_narrow_minimum_with_a_trend_in_its_residuals_ends_the_fit():
         assert result.x[1] == pytest.approx(2.3, abs=1e-3)
         assert result.status == hde.Status.CONVERGED
         assert result.nfev < 20_000
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_zeros_that_a_model_meets_exactly_do_not_shrink_the_scale(loss):
+    def peak(p, x, xp=jnp):
+        return p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2)
+
+    x = np.linspace(-10, 10, 101)
+    y = np.random.default_rng(0).poisson(peak([100, 1, 1], x, np))
+    result = hde.fit(peak, x, y, [(0, 500), (-10, 10), (0.1, 5)], loss=loss)
+    assert result.success
+    assert result.loss_scale > 1
+    np.testing.assert_allclose(result.x, [100, 1, 1], rtol=0.08)
+
+
+def test_a_fill_value_is_an_outlier_like_any_other():
+    y = with_outliers()
+    y[30] = 1e20
+    result = hde.fit(falling, X, y, [(0, 10), (0, 40)], loss="cauchy")
+    assert result.success
+    assert abs(result.x[1] - 6) < 3 * result.stderr[1] < 0.5
+
+
+def test_no_counts_at_all_give_a_model_of_zero():
+    result = hde.fit(lambda p, x: p[0] + p[1] * x, X, 0 * X, [(-5, 5)] * 2, loss="poisson")
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-6)

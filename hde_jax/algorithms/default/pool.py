@@ -108,7 +108,7 @@ def vary(
     i, (a, b, c) = turn.members, distinct_donors(turn.random, state.size, 3)
     entrants = turn.random.row_integers("tournament", _TOURNAMENT, state.size)
     pbest = jax.vmap(lambda row: rows(row, best_index(state.fitness.at(row))))(entrants)
-    of_random = best_of_random(Roles(i, pbest, (a, b, c), state.fitness))
+    of_random = best_of_random(Roles(i, pbest, (a, b, c), state.fitness, turn.random))
     recipes = [of_random if scheme.best_of_random else (i, pbest, i, a, b) for scheme in pool]
     mutants = mutate(state.population, merge_recipes(choices.scheme_ids, recipes), choices.F)
     return mutants, binomial(turn.random, turn.dim, choices.CR)
