@@ -91,6 +91,7 @@ def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: b
         structure.unflatten(ys), None if sigma is None else structure.unflatten(errors), bounds
     )
     total = scores = sum(counts)
+    stack: Any
     for stack in select((errors, bounds), _is_stack):
         is_finite = np.ma.filled(np.isfinite(stack.array), False)
         scores = scores * is_finite.mean(tuple(range(len(shape), is_finite.ndim)))

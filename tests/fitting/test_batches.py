@@ -1,5 +1,6 @@
 """Fits with `batch_axes`, against SciPy's fits of single pixels."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -169,7 +170,8 @@ def test_a_first_pixel_without_sigma_or_bounds_fails_alone():
     sigma, most = np.ones(SHAPE), np.full(SHAPE, 1000.0)
     sigma[0, 0], most[0, 1] = np.inf, np.nan
     bounds = BOUNDS | {"life": (5, most), "level": hde.Integer(0, 60)}
-    maps = fit(image(), bounds, sigma=sigma, algorithm="dhde", max_evals=3000)
+    with jax.numpy_dtype_promotion("standard"):  # for the model's integer
+        maps = fit(image(), bounds, sigma=sigma, algorithm="dhde", max_evals=3000)
     assert maps.success[0].tolist() == [False, False] + [True] * 8
     assert "nothing to fit" in str(maps[0, 0]).replace("\n", " ")
     assert maps.x["level"].min() >= 0

@@ -121,7 +121,8 @@ def test_zeros_that_a_model_meets_exactly_do_not_shrink_the_scale(loss):
     result = hde.fit(peak, x, y, [(0, 500), (-10, 10), (0.1, 5)], loss=loss)
     assert result.success
     assert result.loss_scale > 1
-    np.testing.assert_allclose(result.x, [100, 1, 1], rtol=0.08)
+    plain = least_squares(lambda p: peak(p, x, np) - y, [100, 1, 1]).x  # there are no outliers
+    np.testing.assert_allclose(result.x, plain, rtol=0.06)
 
 
 def test_a_fill_value_is_an_outlier_like_any_other():
