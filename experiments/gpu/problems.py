@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,7 +50,9 @@ def fit_one(y):
     return result.x, result.stderr
 
 
-fit_each = jax.jit(jax.vmap(fit_one))
+def fit_each(ys):
+    result = hde.fit(decay, TIMES, ys, DECAY_BOUNDS, batch_axes=0)
+    return result.x, result.stderr
 
 
 def two_distances(evaluations):

@@ -7,6 +7,7 @@ the worst.
 import dataclasses
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,13 +16,14 @@ from hde_jax.algorithms.base import Algorithm, SearchState
 from hde_jax.algorithms.operators import binomial, index_other_than
 from hde_jax.algorithms.selection import (
     Fitness,
+    best_index,
     better,
     improvement,
     not_worse,
     ranking,
 )
 from hde_jax.algorithms.turn import Turn, put_all
-from hde_jax.trees import choose
+from hde_jax.trees import choose_rows
 from hde_jax.xla.arrays import computed_once, read_before_writing, rows, set_rows
 
 Means = TypeVar("Means")
@@ -115,24 +117,25 @@ class PBestAlgorithm(Algorithm[ArchiveMemory[Means]]):
         archive = set_rows(archive, slot, parents, _is_last_for_its_slot(slot, gain > 0, archive))
         means = self.learn(means, notes, gain)
         memory = ArchiveMemory(archive=archive, archived=free_slot[-1] + 1, means=means)
-        # One pass both replaces the parents and sorts the survivors.
-        kept = choose(accepted, fitness, old)
-        order = jnp.where(turn.evaluated > 0, ranking(kept), turn.members)
-        order, is_new = computed_once((order, rows(accepted, order)))
-        survivors = jnp.where(is_new[:, None], rows(trials, order), rows(members, order))
-        population, kept = put_all(
-            turn, (state.population, state.fitness), (survivors, kept.at(order))
-        )
-        best = jnp.where(turn.evaluated > 0, 0, state.best)
-        return SearchState(population, kept, best, state.size, memory)
+        # Every row is written, so that `finish` can sort them back into the place of the old ones.
+        survivors = choose_rows(accepted, (trials, fitness), (members, old))
+        population, kept = put_all(turn, (state.population, state.fitness), survivors)
+        return SearchState(population, kept, best_index(survivors[1]), state.size, memory)
 
     def finish(
         self, state: SearchState[ArchiveMemory[Means]], turn: Turn
     ) -> SearchState[ArchiveMemory[Means]]:
+        running = turn.evaluated > 0
+        order = jnp.where(running, ranking(turn.take(state.fitness)), turn.members)
         size = self.next_size(state, turn)
+        members = state.population, state.fitness
+        in_order = jax.tree.map(lambda array: rows(array, order), computed_once(turn.take(members)))
+        population, fitness = put_all(turn, members, in_order)
         archived = jnp.minimum(state.memory.archived, self._archive_size(size))
-        state = state._replace(size=size, memory=state.memory._replace(archived=archived))
-        return state._replace(fitness=state.fitness.worst_unless(state.in_use))
+        memory = state.memory._replace(archived=archived)
+        best = jnp.where(running, 0, state.best)
+        state = state._replace(population=population, best=best, size=size, memory=memory)
+        return state._replace(fitness=fitness.worst_unless(state.in_use))
 
     def __post_init__(self) -> None:
         self._normalise("p", checks.number, 0, 1)

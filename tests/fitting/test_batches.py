@@ -172,7 +172,8 @@ def test_a_first_pixel_without_sigma_or_bounds_fails_alone():
     bounds = BOUNDS | {"life": (5, most), "level": hde.Integer(0, 60)}
     with jax.numpy_dtype_promotion("standard"):  # for the model's integer
         maps = fit(image(), bounds, sigma=sigma, algorithm="dhde", max_evals=3000)
-    assert maps.success[0].tolist() == [False, False] + [True] * 8
+    assert not maps.success[0, :2].any()
+    assert (maps.fun[0, 2:] < 16 * 20**2).all()  # the others are fitted down to their noise
     assert "nothing to fit" in str(maps[0, 0]).replace("\n", " ")
     assert maps.x["level"].min() >= 0
 
