@@ -8,7 +8,6 @@ import dataclasses
 import enum
 import inspect
 import re
-import runpy
 import shutil
 
 import numpy as np
@@ -18,7 +17,10 @@ from helpers import ROOT, SQUARE, around
 import hde_jax as hde
 
 FIXTURES = ROOT / "tests" / "fixtures"
-GENERATOR = runpy.run_path(ROOT / "docs" / "make_api.py")
+RETURNED_ONLY = {  # whose members are pinned, in place of their arguments
+    *("Result", "Status", "History", "Snapshot", "Parents", "State", "Study", "Table", "Front"),
+    *("Record", "algorithms.Fitness", "algorithms.SearchState", "algorithms.Turn"),
+}
 CHANGED_DEFAULTS = {
     ("searches", "('pool', 'gaussian', 'coordinates', 'descent')")
 }  # see CHANGELOG.md
@@ -33,15 +35,20 @@ INTERNAL = {  # fields that only built-in algorithms use
 }
 
 
+def signature(name, thing):
+    parameters = inspect.signature(thing).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
 def public_api():
-    signature, returned_only = GENERATOR["signature"], GENERATOR["RETURNED_ONLY"]
     for prefix in ("", "problems.", "plot.", "algorithms."):
-        module = GENERATOR["lookup"](prefix[:-1]) if prefix else hde
+        module = getattr(hde, prefix[:-1]) if prefix else hde
         for short in module.__all__:
             name, thing = prefix + short, getattr(module, short)
             if isinstance(thing, enum.EnumType):
                 yield from (f"{name}.{member.name} = {member.value}" for member in thing)
-            elif name in returned_only:
+            elif name in RETURNED_ONLY:
                 is_record = dataclasses.is_dataclass(thing)
                 fields = [f.name for f in dataclasses.fields(thing)] if is_record else []
                 for member in sorted({m for m in [*vars(thing), *fields] if m[0] != "_"}):
@@ -55,17 +62,43 @@ def public_api():
 
 
 def parts(line):
-    """A line's name, what must stay as it is, and the keywords, of which there may be more."""
+    """A line's name, what must stay as it is, and the defaults and keywords, which may grow."""
     name, rest = re.fullmatch(r"([\w.]+)(.*)", line).groups()
     if not rest.startswith("("):
-        return name, (rest, set())
+        return name, (rest, set(), set())
     arguments = ast.parse(f"def f{rest}: ...").body[0].args
     keywords = {
         (argument.arg, default and ast.unparse(default))
         for argument, default in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
     }
+    from_last = reversed([*arguments.posonlyargs, *arguments.args])
+    defaults = {
+        (argument.arg, ast.unparse(default))
+        for argument, default in zip(from_last, reversed(arguments.defaults), strict=False)
+    }
     arguments.kwonlyargs, arguments.kw_defaults, arguments.kwarg = [], [], None
-    return name, (ast.unparse(arguments), keywords)
+    arguments.defaults = []
+    return name, (ast.unparse(arguments), defaults, keywords)
+
+
+def keeps(line, pinned_line):
+    """Whether every call that the pinned line allows still means the same."""
+    fixed, defaults, keywords = parts(line)[1]
+    old_fixed, old_defaults, old_keywords = parts(pinned_line)[1]
+    return (
+        fixed == old_fixed
+        and defaults >= old_defaults
+        and keywords >= old_keywords - CHANGED_DEFAULTS
+        and all(default for _, default in keywords - old_keywords)
+    )
+
+
+def test_a_signature_may_only_gain_defaults_and_optional_keywords():
+    pinned = "f(a, b=1, *, c=2)"
+    for line in (pinned, "f(a=0, b=1, *, c=2)", "f(a, b=1, *, c=2, d=3)"):
+        assert keeps(line, pinned), line
+    for arguments in ("a, b, *, c=2", "a, b=2, *, c=2", "b, a=1, *, c=2", "a, b=1, *, c=2, d"):
+        assert not keeps(f"f({arguments})", pinned), arguments
 
 
 def test_released_names_and_signatures_hold_and_new_ones_are_pinned():
@@ -73,11 +106,8 @@ def test_released_names_and_signatures_hold_and_new_ones_are_pinned():
     files = sorted(FIXTURES.glob("public_api*.txt"))
     pinned = [line for file in files for line in file.read_text().splitlines()]
     assert not set(present) - set(pinned)
-    today = dict(map(parts, present))
-    for name, (fixed, keywords) in map(parts, pinned):
-        assert today[name][0] == fixed, name
-        assert today[name][1] >= keywords - CHANGED_DEFAULTS, name
-        assert all(default for _, default in today[name][1] - keywords), name
+    today = {parts(line)[0]: line for line in present}
+    assert [line for line in pinned if not keeps(today[parts(line)[0]], line)] == []
 
 
 def fixture_call(path, **options):

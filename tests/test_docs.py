@@ -1,8 +1,8 @@
 """Every example in the README, the docs and the docstrings runs, and the pages match the code."""
 
 import inspect
+import pkgutil
 import re
-import runpy
 import shlex
 
 import jax
@@ -17,12 +17,11 @@ from hde_jax.adapters.cli.parser import parse
 # The examples of on_error="skip" fail on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The objective failed at:RuntimeWarning")
 
-REFERENCE = ROOT / "docs" / "api.md"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("**/*.md"))]
-GENERATOR = runpy.run_path(ROOT / "docs" / "make_api.py")
-PUBLIC = {
-    n: GENERATOR["lookup"](n) for names in GENERATOR["SECTIONS"].values() for n in names.split()
-}
+REFERENCE = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")
+ENTRIES = dict(re.findall(r"^## `(.+)`\n\n::: (.+)$", REFERENCE, re.M))  # name -> where it is
+SAMPLER = "optuna.HDESampler"  # which cannot be imported without Optuna
+PUBLIC = {name: pkgutil.resolve_name(path) for name, path in ENTRIES.items() if name != SAMPLER}
 
 
 def blocks(text, language):
@@ -48,7 +47,7 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page != REFERENCE and blocks(page.read_text(), "python")],
+    [page for page in PAGES if blocks(page.read_text(), "python")],
     ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, run):
@@ -91,6 +90,14 @@ def test_links_scripts_and_commands_exist(page):
         assert parse(shlex.split(command, comments=True)).command
 
 
-def test_api_reference_is_current_and_whole():
-    assert REFERENCE.read_text() == GENERATOR["page"](), "run docs/make_api.py"
-    assert set(hde.__all__) - set(PUBLIC) == {"algorithms", "plot", "problems"}
+def test_reference_has_every_public_name_and_no_other():
+    modules = ("algorithms", "plot", "problems")
+    exported = {name: getattr(hde, name) for name in hde.__all__ if name not in modules}
+    for prefix in modules:
+        module = getattr(hde, prefix)
+        exported |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    suites = {name for name, thing in exported.items() if isinstance(thing, tuple)}
+    assert [name for name in suites if f"`{name}`" not in REFERENCE] == []
+    assert set(ENTRIES) == set(exported) - suites | {"FitResult", SAMPLER}
+    assert [name for name in set(exported) - suites if PUBLIC[name] is not exported[name]] == []
+    assert REFERENCE.count("\n::: ") == len(ENTRIES)
