@@ -27,7 +27,7 @@ def linked_path(page, link):
     return posixpath.normpath(posixpath.join(posixpath.dirname(page), link))
 
 
-def on_site(path):
+def site_path(path):
     return path.removeprefix("docs/") if path.startswith("docs/") else f"repository/{path}"
 
 
@@ -42,8 +42,8 @@ def on_files(files, config):
         page = unread.pop()
         for link in LINK.findall((ROOT / page).read_text(encoding="utf-8")):
             path = linked_path(page, link)
-            if on_site(path) not in files.src_uris and (ROOT / path).is_file():
-                files.append(File.generated(config, on_site(path), abs_src_path=str(ROOT / path)))
+            if site_path(path) not in files.src_uris and (ROOT / path).is_file():
+                files.append(File.generated(config, site_path(path), abs_src_path=str(ROOT / path)))
                 if path.endswith(".md"):
                     unread.append(path)
     return files
@@ -53,7 +53,7 @@ def on_page_markdown(markdown, page, **_):
     uri = page.file.src_uri
 
     def relink(link):
-        target = on_site(linked_path(in_repository(uri), link[0]))
+        target = site_path(linked_path(in_repository(uri), link[0]))
         return posixpath.relpath(target, posixpath.dirname(uri) or ".")
 
     return ENTRY.sub(reference_entry, LINK.sub(relink, markdown))
