@@ -14,8 +14,11 @@ from helpers import ROOT
 import hde_jax as hde
 from hde_jax.adapters.cli.parser import parse
 
-# The examples of on_error="skip" fail on purpose.
-pytestmark = pytest.mark.filterwarnings("ignore:The objective failed at:RuntimeWarning")
+# The examples of on_error="skip" fail on purpose, and so do the fits of an image's background.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The objective failed at:RuntimeWarning"),
+    pytest.mark.filterwarnings("ignore:Of 4,096 fits:RuntimeWarning"),
+]
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("**/*.md"))]
 REFERENCE = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")

@@ -39,7 +39,7 @@ class Study:
         scheme_shares: The mean over runs, [problem, algorithm, sample, scheme]; NaN-padded.
         scheme_names: Each algorithm's pool; empty if it has none.
         floor: Errors within it count as 0 and as a success, and so tie in every statistic.
-        settings: The settings of each cell, [problem][algorithm].
+        settings: The settings of each cell, `[problem][algorithm]`.
         targets: The errors whose first hits are recorded, from the easiest to the hardest.
         target_nfev: The evaluations after which each run first reached each target,
             [problem, algorithm, run, target]; infinite if it never did.
