@@ -7,6 +7,7 @@ import shlex
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -44,6 +45,7 @@ def run(tmp_path, monkeypatch):
                 exec(compile(block, "example", "exec"), names)
 
     yield run_examples
+    plt.close("all")  # matplotlib warns of more than 20 open figures
     jax.config.update("jax_enable_x64", False)  # which an example may have turned on
 
 
