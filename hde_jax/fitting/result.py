@@ -186,7 +186,8 @@ class FitResult(Result):
 
     @property
     def bic(self) -> Array:
-        return self._criterion(self._array_module().log(self._count))
+        xp = self._array_module()
+        return self._criterion(xp.log(xp.maximum(self._count, 1)))
 
     @property
     def rivals(self) -> list[Any]:

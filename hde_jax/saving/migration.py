@@ -120,6 +120,9 @@ def with_fresh_searches(saved: Arrays, fresh: Arrays) -> Arrays:
     }
     for name, value in changes.items():
         arrays[name] = np.where(nfev > 0, value, fresh[name]).astype(fresh[name].dtype)
+    # Or the surrogate would take the first slot, which it can only fill with random points here.
+    arrays[memory + "spent"] = spent = fresh[memory + "spent"].copy()
+    spent[nfev > 0, 1:] = 1
     return arrays
 
 

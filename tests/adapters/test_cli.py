@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 
 import jax
 import pytest
@@ -31,6 +32,9 @@ def broken(x):
 nowhere = hde.problems.Problem("nowhere", lambda x: jnp.nan * x[0], [(0, 1)])
 """
 SMALL = "--algorithm dhde --max-evals 3000 --quiet"
+
+# It is not imported, as iminuit would then fail in this process.
+NEEDS_MINIONPY = pytest.mark.skipif(not find_spec("minionpy"), reason="needs minionpy")
 
 
 @pytest.fixture
@@ -161,10 +165,10 @@ def test_a_file_may_have_a_capital_suffix(command, tmp_path):
         ("cec2017_f1 cec2022_f1", 2, 30, {10: None}, None),
     ],
 )
+@NEEDS_MINIONPY
 def test_compare_follows_a_contests_protocol(
     command, monkeypatch, words, functions, runs, budgets, target
 ):
-    pytest.importorskip("minionpy")
     calls = []
 
     def stop(algorithms, problems, runs, *, max_evals, target=None, **_):
@@ -179,8 +183,8 @@ def test_compare_follows_a_contests_protocol(
 
 
 @pytest.mark.slow
+@NEEDS_MINIONPY
 def test_a_contests_runs_end_at_its_threshold_and_get_u_scores(command, tmp_path):
-    pytest.importorskip("minionpy")
     line = "compare --algorithms dhde dhde:CR=0 --functions cec2022_f1 cec2022_f5 --runs 2"
     code, output = command(f"{line} --max-evals 40000 --out study --quiet")
     assert code == 0, output

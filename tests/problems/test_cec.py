@@ -1,9 +1,11 @@
+import importlib.util
 import shutil
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
 import pytest
 
@@ -16,20 +18,35 @@ SUITES = {2017: CEC2017, 2022: CEC2022}
 errors_at = jax.jit(jax.vmap(cec_formulas.error, (0, None)))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def minionpy():
-    return pytest.importorskip("minionpy")
+    """A process for it, as iminuit fails in one that has imported it."""
+    if importlib.util.find_spec("minionpy") is None:
+        pytest.skip("needs minionpy")
+    with loky.ProcessPoolExecutor(1) as process:
+        yield process
 
 
 @pytest.fixture
 def folder(minionpy, tmp_path):
     """A copy of the files of CEC 2022."""
-    source = Path(minionpy.__file__).parent / "cec_input_data" / "input_data_2022"
-    return shutil.copytree(source, tmp_path / "input_data")
+    package = Path(importlib.util.find_spec("minionpy").origin).parent
+    return shutil.copytree(package / "cec_input_data" / "input_data_2022", tmp_path / "input_data")
 
 
 def reference(minionpy, name, dim):
-    return getattr(minionpy, f"CEC{name[3:7]}Functions")(int(name[9:]), dim)
+    def ask(question):
+        def answer():
+            package = importlib.import_module("minionpy")
+            return question(getattr(package, f"CEC{name[3:7]}Functions")(int(name[9:]), dim))
+
+        return minionpy.submit(answer).result()
+
+    def values(points):
+        return ask(lambda function: function(points))
+
+    values.f_opt, values.bounds = ask(lambda function: (function.f_opt, function.bounds))
+    return values
 
 
 def points_for(problem):

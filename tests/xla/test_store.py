@@ -193,7 +193,7 @@ def test_another_formula_does_not_compile_the_default_again():
     hde.minimize(sphere, SQUARE)
     before = programs_of_the_search()
     assert hde.minimize(lambda x: jnp.sum(jnp.abs(x)), SQUARE).fun < 1e-6
-    assert programs_of_the_search() == before != set()
+    assert set() < programs_of_the_search() <= before  # an earlier test's may have been dropped
 
 
 @pytest.mark.slow
