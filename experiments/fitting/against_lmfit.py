@@ -13,10 +13,11 @@ import jax
 import lmfit
 import numpy as np
 
+import hde_jax as hde
 from experiments.common import machine, print_table
 from experiments.fitting.cases import CASES
-from experiments.fitting.single import NAMES, with_hde
 
+NAMES = ["peak", "two peaks", "two planets"]
 DATA_SETS = 10
 
 
@@ -36,7 +37,7 @@ def row(name):
     ys, _ = case.data_sets(DATA_SETS)
     blind = np.random.default_rng(0).uniform(*np.transpose(case.bounds), (len(ys), len(case.truth)))
     solvers = [
-        lambda index: with_hde(case, ys[index], index)[0],
+        lambda index: hde.fit(case.model, case.x, ys[index], case.bounds, seed=index).fun,
         lambda index: with_lmfit(case, ys[index], case.truth),
         lambda index: with_lmfit(case, ys[index], blind[index]),
     ]

@@ -136,6 +136,7 @@ def plot(rates, ladders):
         progress.plot([r["seconds"] for r in rungs], medians, label=OURS.get(name, name), **style)
     progress.set(xscale="log", xlabel="seconds after compiling", ylabel="median error")
     progress.set_yscale("symlog", linthresh=1)
+    progress.set_ylim(-0.2, 500)
     progress.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     for axes in (speed, progress):
         axes.spines[["top", "right"]].set_visible(False)
