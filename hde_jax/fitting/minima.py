@@ -68,9 +68,12 @@ def is_settled(
     """The default's rule, mended for the two things that residuals tell of the best point.
 
     A minimum that stands out from all others after many descents needs few finds, or a narrow one
-    would take the whole budget. A plateau is easy to find, and proves little if it leaves a trend.
+    would take the whole budget. One on a bound does not count as such, since a bound catches many
+    descents. A plateau is easy to find too, and proves little if it leaves a trend.
     """
-    stands_out = (fresh_ended >= _MANY_DESCENTS) & ~_is_crowded(task, minima)
+    space, best = task.space, minima.points[0]
+    is_on_bound = (space.continuous & ((best <= space.floor) | (best >= space.ceiling))).any()
+    stands_out = (fresh_ended >= _MANY_DESCENTS) & ~_is_crowded(task, minima) & ~is_on_bound
     enough = jnp.where(stands_out, _FEW_FINDS, jnp.int32(archive.ENOUGH_FINDS))
     effects = (sensitivity * (task.signal + jnp.sqrt(minima.level))) ** 2
     is_plateau = (task.space.continuous & (effects <= minima.level / task.count)).any()

@@ -240,14 +240,16 @@ def _restart(task: Task, descents: Descents, ended: Array) -> Descents:
     hops = (found > MINIMA_BEFORE_HOPS) & (random.integers("hop", 2) == 0)
     share = random.uniform("share", space.dtype)
     is_kept = hops[:, None] & (random.row_uniform("kept", space.dim, space.dtype) < share[:, None])
-    # A hop redraws at least the coordinate from which the best has been found least often.
-    finds = jnp.where(space.continuous, descents.minima.finds.astype(space.dtype), jnp.inf)
-    doubts = finds[None] + random.row_uniform("tie", space.dim, space.dtype)
+    # A hasty hop redraws at least the coordinate from which the best has been found least often.
+    # The others redraw any, or the hardest one would never be kept while the rest are mended.
+    is_hasty = (found > minima.KEPT) & (random.uniform("hasty", space.dtype) < _HASTY_SHARE)
+    finds = jnp.where(is_hasty[:, None], descents.minima.finds.astype(space.dtype)[None], 0)
+    doubts = finds + random.row_uniform("tie", space.dim, space.dtype)
+    doubts = jnp.where(space.continuous[None], doubts, jnp.inf)
     is_kept &= doubts > doubts.min(1, keepdims=True)
     redrawn = jnp.where(ended[:, None], ~is_kept, descents.redrawn)
     best_point = space.encode(descents.best_point)
     points = jnp.where(redrawn, _fresh_points(random, space), best_point[None])
-    is_hasty = (found > minima.KEPT) & (random.uniform("hasty", space.dtype) < _HASTY_SHARE)
     kinds = jnp.where(is_hasty, HASTY, jnp.where(hops, jnp.int32(HOP), FRESH))
     starts = jax.vmap(partial(marquardt.start, task))(points)
     return descents._replace(

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from scipy.special import xlogy
 
 import hde_jax as hde
+from experiments.fitting.cases import CASES
 
 X = np.linspace(0, 1, 60)
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -137,3 +138,12 @@ def test_no_counts_at_all_give_a_model_of_zero():
     result = hde.fit(lambda p, x: p[0] + p[1] * x, X, 0 * X, [(-5, 5)] * 2, loss="poisson")
     assert result.success
     np.testing.assert_allclose(result.x, 0, atol=1e-6)
+
+
+def test_a_circular_orbit_on_its_bound_does_not_end_the_search_for_two_planets():
+    case = CASES["two planets"]
+    ys, _ = case.data_sets(24)
+    for seed in (9, 20, 22):  # whose descents often end with an eccentricity of 0
+        at_truth = np.sum((ys[seed] - case.model(case.truth, case.x, np)) ** 2)
+        with jax.numpy_dtype_promotion("standard"):
+            assert hde.fit(case.model, case.x, ys[seed], case.bounds, seed=seed).fun <= at_truth
