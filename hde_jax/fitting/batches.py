@@ -41,7 +41,7 @@ from hde_jax.objective.tracing.computation import Traced
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.saving.identity import another_problem
 from hde_jax.trees import PyTree, Tree, by_name, tree_rows
-from hde_jax.xla.program import Program, for_loops
+from hde_jax.xla.program import Program, for_loops, wait_for
 
 FORMAT = FileFormat("hde-jax fit batch", 1)
 _CPU_GROUP = 2**17  # numbers in a group's slopes, which should stay in a core's cache
@@ -153,12 +153,9 @@ class BatchFitter:
 
     def _chunks(self, first: int, seconds: float | None) -> Iterator[tuple[np.ndarray, FitResult]]:
         """In order, from the fit with the number `first`, until the time is up."""
-        for program in (self._start, self._advance, self._finish):
-            _ = program.call  # compiles, off the clock
-        until, size = (
-            time.perf_counter() + (math.inf if seconds is None else seconds),
-            self._batch.size,
-        )
+        wait_for((self._start, self._advance, self._finish))  # compiles, off the clock
+        until = time.perf_counter() + (math.inf if seconds is None else seconds)
+        size = self._batch.size
         groups = math.ceil((size - first) / self._group / self._threads)
         length = self._group * max(1, min(groups, _GROUPS_IN_A_CHUNK))
         chunks = [np.arange(n, min(n + length, size)) for n in range(first, size, length)]
