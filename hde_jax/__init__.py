@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from hde_jax.studies.study import Study
     from hde_jax.studies.tables import Table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DE",

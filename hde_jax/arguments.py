@@ -43,76 +43,12 @@ from hde_jax.trees import AnyArray, PyTree
 from hde_jax.warm_start import with_known
 
 Outcome = TypeVar("Outcome")
+_Fault = checks.UntraceableError | None  # for which a function runs in Python
 
 EVALUATIONS_PER_DIMENSION = 10_000
 HISTORY_SAMPLES = 201
 ACCELERATOR_WIDTH = 8192  # about as many points as keep a GPU or TPU busy
 _ACCELERATOR_WORK = 2**24  # numbers that one gets through in the time of a round's other steps
-
-
-def make_setup(
-    bounds: Bounds, *, x0: PyTree = None, integrality: PyTree = None, **settings: Any
-) -> tuple[Setup, tuple[Constraint, ...], AnyArray | None]:
-    """Returns the setup, constraints and starting points. `_build_setup` lists the settings."""
-    given = read_flat_bounds(bounds, integrality, x0)
-    setup, made, points = _build_setup(given, space_of(given), x0=x0, **settings)
-    runs_that_fit(setup, 1)
-    return setup, made.ready, points
-
-
-def _build_setup(
-    given: FlatBounds,
-    space: Space,
-    *,
-    algorithm: Algorithm | str,
-    sign: int = 1,
-    max_evals: object = None,
-    target: object = None,
-    xtol: Any = 0.0,
-    x0: PyTree = None,
-    constraints: Constraints = (),
-    equality_tolerance: ArrayLike | None = None,
-    polish: object = False,
-    history: object = False,
-    stall_evals: object = None,
-    keep_population: object = False,
-    parallel: int = 1,  # points of one run that can be evaluated at once
-    is_noisy: bool = False,
-    in_python: bool = False,  # run the constraints in Python even if none is External
-    aux_shapes: Mapping[str, Any] | None = None,
-) -> tuple[Setup, MadeConstraints, AnyArray | None]:
-    chosen = resolve(algorithm)
-    points = starting_points(space, given, x0)
-    if equality_tolerance is not None:
-        equality_tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
-    made = make_constraints(constraints, space, equality_tolerance, in_python, sample, aux_shapes)
-    budget = _budget(max_evals, chosen.population_size, space.dim)
-    known_budget = None if checks.is_traced(budget) else int(budget)
-    chosen = chosen.for_machine(space.dim, known_budget, parallel)
-    polish = checks.flag("polish", polish) and not _is_all_integer(space)
-    xtol = checks.number("xtol", xtol, 0, 1)
-    reads_limits = made.ready and (chosen.reads_slopes or polish)
-    setup = Setup(
-        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), chosen),
-        space=space,
-        budget=budget,
-        target=_target(target, sign, space),
-        may_stop=np.asarray(max_evals is None and target is None),
-        xtol=_scalar(xtol, space.dtype) if checks.is_traced(xtol) or xtol else None,
-        sign=sign,
-        history_samples=_history_samples(history),
-        polish=polish,
-        constrained=bool(made.ready),
-        has_equality=made.has_equality,
-        is_noisy=is_noisy,
-        keeps_population=checks.flag("keep_population", keep_population),
-        limits=joined_limits(made, space, points, sample) if reads_limits else None,
-        stall_evals=None if stall_evals is None else _count("stall_evals", stall_evals),
-        code_version=code_version(chosen),
-    )
-    if points is not None:
-        _check_room_for_x0(setup, len(points))
-    return setup, made, points
 
 
 def with_job(
@@ -153,30 +89,25 @@ def with_job(
             "inside jax.jit, jax.vmap or jax.grad. Leave them out there."
         )
 
-    def in_python(fault: checks.UntraceableError) -> Job:
-        is_objective = fault.role != "constraint" and not isinstance(fun, External)
-        if is_stuck or not python_fallback or (is_objective and isinstance(fun, Noisy)):
-            raise fault
-        marked = External(fun, noisy=fault.is_random) if is_objective else fun
+    def build(fun: Callable[..., object], fault: _Fault = None) -> tuple[Job, _Fault]:
+        """After a fault the constraints run in Python, and so does an objective that has it."""
+        if fault is not None:
+            is_objective = fault.role != "constraint"
+            is_final = isinstance(fun, External) or (is_objective and isinstance(fun, Noisy))
+            if is_stuck or not python_fallback or is_final:
+                raise fault
+            fun = External(fun, noisy=fault.is_random) if is_objective else fun
         try:
-            return _build_job(marked, given, in_python=True, **settings)
-        except checks.UntraceableError as second:
-            if second.role != "objective" or isinstance(marked, External):
+            job = _build_job(fun, given, in_python=keeps_calls or fault is not None, **settings)
+        except checks.UntraceableError as error:
+            if fault is not None and error.role == "constraint":
                 raise
-            return in_python(second)
-
-    def build() -> tuple[Job, checks.UntraceableError | None]:
-        try:
-            job = _build_job(
-                fun, given, in_python=isinstance(fun, External) or keeps_calls, **settings
-            )
-        except checks.UntraceableError as fault:
-            return in_python(fault), fault
+            return build(fun, error)
         if saved.get("evaluation") == "external" and _could_be_either(job):
-            job = _build_job(External(fun), given, in_python=True, **settings)
-        return job, None
+            return build(External(fun))
+        return job, fault
 
-    def run(job: Job, fault: checks.UntraceableError | None) -> Outcome:
+    def run(job: Job, fault: _Fault) -> Outcome:
         runs_that_fit(job.setup, 1)
         if fault and uses_jax(constraints if fault.role == "constraint" else plain):
             checks.warn(f"{fault} This call runs it in Python.", UserWarning)
@@ -186,7 +117,7 @@ def with_job(
             if not job.comparisons:
                 raise
             fault = error
-        return run(in_python(fault), fault)
+        return run(*build(fun, fault))
 
     users_code: tuple[object, ...] = plain, constraints, args, callback
     if isinstance(fun, External) and not uses_jax(users_code):
@@ -196,7 +127,7 @@ def with_job(
     def attempt(name: str) -> list[Outcome]:
         """The outcome, if this precision will do. Its job ends here, and with it all traces."""
         try:
-            job, fault = build()
+            job, fault = build(fun)
         except Exception as error:  # perhaps of a function that is written for float32
             failures.append(error)
             return []
@@ -261,7 +192,7 @@ def _build_job(
         space,
         parallel=_parallel_points(traced or fun, runs or 1, batch_size, mesh),
         is_noisy=isinstance(fun, Noisy) or (isinstance(fun, External) and fun.noisy),
-        in_python=in_python,
+        in_python=in_python or traced is None,
         aux_shapes=traced.aux_shapes if traced is not None else {} if has_aux else None,
         **settings,
     )
@@ -336,6 +267,78 @@ def _parallel_points(fun: Any, runs: int, batch_size: int | None, mesh: Mesh | N
     return max(1, min(total // runs, batch_size or total))
 
 
+def make_setup(
+    bounds: Bounds, *, x0: PyTree = None, integrality: PyTree = None, **settings: Any
+) -> tuple[Setup, tuple[Constraint, ...], AnyArray | None]:
+    """Returns the setup, constraints and starting points. `_build_setup` lists the settings."""
+    given = read_flat_bounds(bounds, integrality, x0)
+    setup, made, points = _build_setup(given, space_of(given), x0=x0, **settings)
+    runs_that_fit(setup, 1)
+    return setup, made.ready, points
+
+
+def _build_setup(
+    given: FlatBounds,
+    space: Space,
+    *,
+    algorithm: Algorithm | str,
+    sign: int = 1,
+    max_evals: object = None,
+    target: object = None,
+    xtol: Any = 0.0,
+    x0: PyTree = None,
+    constraints: Constraints = (),
+    equality_tolerance: ArrayLike | None = None,
+    polish: object = False,
+    history: object = False,
+    stall_evals: object = None,
+    keep_population: object = False,
+    parallel: int = 1,  # points of one run that can be evaluated at once
+    is_noisy: bool = False,
+    in_python: bool = False,  # run the constraints in Python even if none is External
+    aux_shapes: Mapping[str, Any] | None = None,
+) -> tuple[Setup, MadeConstraints, AnyArray | None]:
+    chosen = resolve(algorithm)
+    points = starting_points(space, given, x0)
+    if equality_tolerance is not None:
+        equality_tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
+    made = make_constraints(constraints, space, equality_tolerance, in_python, sample, aux_shapes)
+    default_budget = EVALUATIONS_PER_DIMENSION * space.dim
+    budget = _count("max_evals", default_budget if max_evals is None else max_evals)
+    known_budget = None if checks.is_traced(budget) else int(budget)
+    if known_budget is not None and known_budget < (chosen.population_size or 0):
+        raise ValueError(
+            f"max_evals={budget} is less than population_size={chosen.population_size}. Raise "
+            "max_evals or lower population_size."
+        )
+    chosen = chosen.for_machine(space.dim, known_budget, parallel)
+    is_all_integer = isinstance(space.integer, np.ndarray) and space.integer.all()
+    polish = checks.flag("polish", polish) and not is_all_integer
+    xtol = checks.number("xtol", xtol, 0, 1)
+    reads_limits = made.ready and (chosen.reads_slopes or polish)
+    setup = Setup(
+        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), chosen),
+        space=space,
+        budget=budget,
+        target=_target(target, sign, space),
+        may_stop=np.asarray(max_evals is None and target is None),
+        xtol=_scalar(xtol, space.dtype) if checks.is_traced(xtol) or xtol else None,
+        sign=sign,
+        history_samples=_history_samples(history),
+        polish=polish,
+        constrained=bool(made.ready),
+        has_equality=made.has_equality,
+        is_noisy=is_noisy,
+        keeps_population=checks.flag("keep_population", keep_population),
+        limits=joined_limits(made, space, points, sample) if reads_limits else None,
+        stall_evals=None if stall_evals is None else _count("stall_evals", stall_evals),
+        code_version=code_version(chosen),
+    )
+    if points is not None:
+        _check_room_for_x0(setup, len(points))
+    return setup, made, points
+
+
 def seed_words(seed: Any) -> Any:
     """Returns the seed as uint32[2], which is the same for the int n and `jax.random.key(n)`."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
@@ -374,27 +377,11 @@ def _count(name: str, value: object) -> Array:
     return _scalar(count, dtype)
 
 
-def _budget(max_evals: object, chosen_population: int | None, dim: int) -> Array:
-    budget = _count(
-        "max_evals", EVALUATIONS_PER_DIMENSION * dim if max_evals is None else max_evals
-    )
-    if chosen_population and not checks.is_traced(budget) and budget < chosen_population:
-        raise ValueError(
-            f"max_evals={budget} is less than population_size={chosen_population}. Raise "
-            "max_evals or lower population_size."
-        )
-    return budget
-
-
 def _target(target: object, sign: int, space: Space) -> Array:
     if target is None:
         return _scalar(-math.inf, space.dtype)
     largest = float(np.finfo(space.dtype).max)
     return _scalar(sign * checks.number("target", target, -largest, largest), space.dtype)
-
-
-def _is_all_integer(space: Space) -> bool:
-    return isinstance(space.integer, np.ndarray) and bool(space.integer.all())
 
 
 def _history_samples(history: object) -> int:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ from hde_jax.driver.stepper import SteppedRuns
 from hde_jax.fingerprint import uses_jax
 from hde_jax.objective.bounds import Bounds
 from hde_jax.objective.constraints import Constraint, Constraints, evaluate_constraints, need_python
-from hde_jax.objective.layout import Layout
+from hde_jax.objective.layout import Layout, array_module
 from hde_jax.objective.python.host_objective import HostConstraints, with_width
 from hde_jax.objective.python.outcomes import FailureLog
 from hde_jax.objective.tracing.functions import real_values, thaw
@@ -185,26 +184,23 @@ def init(
         noisy: Whether the same point can give different values, as for `External`. The other
             arguments are those of `minimize`.
     """
+    return _first_state(**locals())  # every argument, by name
+
+
+def _first_state(
+    seed: ArrayLike, runs: int | None, noisy: bool, dtype: Any, **options: Any
+) -> State:
     runs = None if runs is None else checks.whole_number("runs", runs)
-    words = seed_words(seed)
-    with precision(precisions(dtype, x0)[0], constraints if uses_jax(constraints) else ()):
+    words, constraints = seed_words(seed), options["constraints"]
+    is_transformed = versions.is_inside_transformation()
+    with precision(
+        precisions(dtype, options["x0"])[0], constraints if uses_jax(constraints) else ()
+    ):
         setup, made, points = make_setup(
-            bounds,
-            algorithm=algorithm,
-            max_evals=max_evals,
-            target=target,
-            xtol=xtol,
-            stall_evals=stall_evals,
-            x0=x0,
-            integrality=integrality,
-            constraints=constraints,
-            equality_tolerance=equality_tolerance,
-            is_noisy=checks.flag("noisy", noisy),
-            history=history,
-            in_python=not versions.is_inside_transformation(),
+            is_noisy=checks.flag("noisy", noisy), in_python=not is_transformed, **options
         )
         stepped = None
-        if versions.is_inside_transformation():
+        if is_transformed:
             run = Program("the search", _start, runs)(setup.anonymous(), words, points)
         else:
             stepped = SteppedRuns.start(setup, words, points, runs)
@@ -266,7 +262,7 @@ def _tell(setup: Setup, run: Run, batch: Batch, evaluation: Evaluation) -> Run:
 
 def _one_for_each_point(values: ArrayLike, batch: Batch) -> Array:
     shape = batch.points.shape[:-1]
-    xp: ModuleType = jnp if any(map(checks.is_traced, jax.tree.leaves((values, batch)))) else np
+    xp = array_module(values, batch)
     given = real_values("objective", values, xp, size=None)
     if len(shape) > 1:
         if xp.asarray(values).shape[: len(shape)] != shape or given.size != np.prod(shape):

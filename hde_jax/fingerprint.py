@@ -54,26 +54,26 @@ def digest(*things: object) -> str:
 
     Installed libraries count by name only. It cannot see what a function reads from files.
     """
-    return _Hasher().of(things).hex()[:32]
+    return _hash(things, 0, {}).hex()[:32]
 
 
 def is_ours(thing: object) -> bool:
     """Whether a function, a class or an object's class is defined in this library."""
-    return _package_of(thing) == "hde_jax"
+    return package_of(thing) == "hde_jax"
 
 
 def is_library(thing: object) -> bool:
     """Whether it is from Python, this library or an installed package, and so not the user's."""
-    package = _package_of(thing)
+    package = package_of(thing)
     # The main module lies among the libraries under pytest or a notebook.
-    if package == "__main__" or is_generated(thing):
+    if package == "__main__" or _is_generated(thing):
         return False
     module = sys.modules.get(package)
     location = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
     return package in sys.stdlib_module_names or is_ours(thing) or location.startswith(_INSTALLED)
 
 
-def is_generated(thing: object) -> bool:
+def _is_generated(thing: object) -> bool:
     """Whether it is a class from `exec` or `make_dataclass`, which Python may call its own."""
     home = vars(thing).get("__module__") if isinstance(thing, type) else None
     return home in ("builtins", "types") and not any(
@@ -81,7 +81,7 @@ def is_generated(thing: object) -> bool:
     )
 
 
-def _package_of(thing: object) -> str:
+def package_of(thing: object) -> str:
     if type(thing) is types.FunctionType:  # its `__module__` may be a wrapped function's
         return thing.__globals__.get("__name__", "").partition(".")[0]
     is_module = isinstance(thing, types.ModuleType)
@@ -95,7 +95,7 @@ def cell_contents(cell: types.CellType) -> object:
         return None
 
 
-def values_named_by(function: types.FunctionType) -> list[object]:
+def _values_named_by(function: types.FunctionType) -> list[object]:
     """The globals that a function names, and what it names in the user's modules, however deep."""
     names = sorted(_names(function.__code__))
     named = [function.__globals__[name] for name in names if name in function.__globals__]
@@ -154,7 +154,7 @@ def reachable(*things: object) -> list[Any]:
 
 
 def uses_jax(*functions: object) -> bool:
-    return any(_package_of(thing) == "jax" for thing in reachable(*functions))
+    return any(package_of(thing) == "jax" for thing in reachable(*functions))
 
 
 def holds_float32_or_keys(*things: object) -> bool:
@@ -163,7 +163,7 @@ def holds_float32_or_keys(*things: object) -> bool:
     for each in reachable(*things):
         if isinstance(each, jax.Array | np.ndarray | np.generic):
             words.add(str(each.dtype).partition("<")[0])
-        elif _package_of(each) == "jax":  # such as jax.random under another name
+        elif package_of(each) == "jax":  # such as jax.random under another name
             for name in ("__module__", "__name__"):
                 words.update(str(getattr(each, name, "")).split("."))
     return uses_jax(*things) and bool(words & {"float32", "uint32", "key", "random"})
@@ -172,7 +172,7 @@ def holds_float32_or_keys(*things: object) -> bool:
 def _held_by(thing: Any) -> list[object]:
     kind = type(thing)  # `isinstance` would wake a lazy proxy
     if kind is types.FunctionType:
-        named = [] if is_library(thing) else values_named_by(thing)
+        named = [] if is_library(thing) else _values_named_by(thing)
         return [*named, thing.__closure__, thing.__defaults__, thing.__kwdefaults__, vars(thing)]
     if issubclass(kind, (*_DEAD_ENDS, jax.core.Tracer)):
         return []
@@ -189,26 +189,20 @@ def _held_by(thing: Any) -> list[object]:
     return [*gc.get_referents(thing), attributes]
 
 
-class _Hasher:
-    """Hashes each object once, however many others refer to it."""
-
-    def __init__(self) -> None:
-        self._known: dict[int, tuple[object, bytes]] = {}  # with the object, to keep its id taken
-
-    def of(self, thing: object, depth: int = 0) -> bytes:
-        if isinstance(thing, _LITERALS):
-            return hashlib.sha256(repr(thing).encode()).digest()
-        if id(thing) in self._known:
-            return self._known[id(thing)][1]
-        self._known[id(thing)] = thing, b"cycle"
-        hasher = hashlib.sha256(type(thing).__name__.encode())
-        if isinstance(thing, np.ndarray | np.generic | jax.Array) and thing.dtype != object:
-            hasher = hashlib.sha256(_array_bytes(thing))
-        if depth < _MAX_DEPTH:
-            parts = [self.of(part, depth + 1) for part in _parts(thing)]
-            hasher.update(b"".join(sorted(parts) if isinstance(thing, set | frozenset) else parts))
-        self._known[id(thing)] = thing, hasher.digest()
-        return hasher.digest()
+def _hash(thing: object, depth: int, known: dict[int, tuple[object, bytes]]) -> bytes:
+    """`known` holds each object that has been hashed, to keep its id taken, and its hash."""
+    if isinstance(thing, _LITERALS):
+        return hashlib.sha256(repr(thing).encode()).digest()
+    if id(thing) in known:
+        return known[id(thing)][1]
+    known[id(thing)] = thing, b"cycle"
+    is_array = isinstance(thing, np.ndarray | np.generic | jax.Array) and thing.dtype != object
+    hasher = hashlib.sha256(_array_bytes(thing) if is_array else type(thing).__name__.encode())
+    if depth < _MAX_DEPTH:
+        parts = [_hash(part, depth + 1, known) for part in _parts(thing)]
+        hasher.update(b"".join(sorted(parts) if isinstance(thing, set | frozenset) else parts))
+    known[id(thing)] = thing, hasher.digest()
+    return hasher.digest()
 
 
 def _array_bytes(array: Any) -> bytes:
@@ -252,7 +246,7 @@ def _code_parts(thing: object) -> list[object] | None:
         if is_library(thing):
             return [_library_name(thing), getattr(thing, "__wrapped__", None), cells]
         defaults = thing.__defaults__, thing.__kwdefaults__
-        return [thing.__code__, defaults, cells, values_named_by(thing), vars(thing)]
+        return [thing.__code__, defaults, cells, _values_named_by(thing), vars(thing)]
     if isinstance(thing, type):
         if is_library(thing):
             return [_library_name(thing)]

@@ -23,7 +23,7 @@ from hde_jax.objective.constraints import Constraints
 from hde_jax.objective.objective import Objective
 from hde_jax.precision import for_user
 from hde_jax.saving.checkpoint import saved_settings
-from hde_jax.trees import PyTree, tree_rows
+from hde_jax.trees import PyTree, Tree, tree_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,8 +99,8 @@ def minimize(
         x0: Points for the initial population: one, several along a leading axis, a list of
             dicts, or the rows of a DataFrame.
         known: Earlier calls, as a result's `evaluations` or their table. They count towards the
-            answer but not towards `max_evals`, and are never made again. Rows outside the bounds
-            are left out.
+            answer, and are never made again. One counts towards `max_evals` only if the search
+            asks for its point again. Rows outside the bounds are left out.
         has_aux: Whether `fun` returns its value and a dict of anything else. `constraints` can
             then limit those by name, and `Result.aux` has them at the best point.
         record: Keep every call, as `Result.evaluations`. With this or `known`, a traced function
@@ -130,52 +130,10 @@ def minimize(
             docs/guide/precision.md. A float64 result holds NumPy arrays unless `jax_enable_x64`
             is on, because JAX would round them.
     """
-    monitor = Monitor(
-        max_time=max_time,
-        callback=callback,
-        callback_every=callback_every,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
-
-    def work(job: Job) -> Result:
-        if versions.is_inside_transformation():
-            result = solve_traced(job, monitor)
-            assert isinstance(job.objective, Objective)
-            result = job.completed(with_derivatives(result, job.setup, job.objective))
-        else:
-            result = run_job(job, monitor)
-        return result if job.runs else tree_rows(result, 0)
-
-    result = with_job(
-        work,
-        fun.fun if isinstance(fun, _ToMaximize) else fun,
-        bounds,
-        sign=-1 if isinstance(fun, _ToMaximize) else 1,
-        args=args,
-        algorithm=algorithm,
-        seed=seed,
-        runs=runs,
-        max_evals=max_evals,
-        target=target,
-        xtol=xtol,
-        stall_evals=stall_evals,
-        x0=x0,
-        known=known,
-        has_aux=has_aux,
-        record=record,
-        integrality=integrality,
-        constraints=constraints,
-        equality_tolerance=equality_tolerance,
-        polish=polish,
-        history=history,
-        keep_population=keep_population,
-        batch_size=batch_size,
-        devices=devices,
-        dtype=dtype,
-        saved=saved_settings(checkpoint),
-        callback=callback,
-    )
+    options = dict(locals())  # every argument, by name
+    if isinstance(fun, _ToMaximize):
+        options |= {"fun": fun.fun, "sign": -1}
+    result = with_monitor(_find_minimum, **options)
     return for_user(result, result.fun.dtype)
 
 
@@ -191,6 +149,24 @@ def maximize(fun: Callable[..., Any], bounds: Bounds, **options: Any) -> Result:
     """
     marked: Any = _ToMaximize(fun)
     return minimize(marked, bounds, **options)
+
+
+def with_monitor(work: Callable[[Job, Monitor], Tree], **options: Any) -> Tree:
+    """`with_job` for arguments of `minimize`, of which some only watch the runs."""
+    watching = "callback", "callback_every", "progress", "max_time", "checkpoint"
+    monitor = Monitor(**{name: options.pop(name) for name in watching})
+    options |= {"saved": saved_settings(monitor.checkpoint), "callback": monitor.callback}
+    return with_job(lambda job: work(job, monitor), **options)
+
+
+def _find_minimum(job: Job, monitor: Monitor) -> Result:
+    if versions.is_inside_transformation():
+        result = solve_traced(job, monitor)
+        assert isinstance(job.objective, Objective)
+        result = job.completed(with_derivatives(result, job.setup, job.objective))
+    else:
+        result = run_job(job, monitor)
+    return result if job.runs else tree_rows(result, 0)
 
 
 def solve_traced(job: Job, monitor: Monitor) -> Result:

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike, DTypeLike
 
 from hde_jax import checks, versions
 from hde_jax.algorithms.fronts.front_search import FrontSearch
-from hde_jax.arguments import with_job
 from hde_jax.core import loop
 from hde_jax.core.front import Front, front_of
 from hde_jax.core.job import Job
@@ -28,9 +27,8 @@ from hde_jax.objective.known import Known
 from hde_jax.objective.python.host_function import full_row
 from hde_jax.objective.python.host_objective import HostObjective, as_output
 from hde_jax.objective.record import Call
-from hde_jax.objective.tracing.functions import Noisy
-from hde_jax.optimize import solve_traced
-from hde_jax.saving.checkpoint import saved_objective_count, saved_settings
+from hde_jax.optimize import solve_traced, with_monitor
+from hde_jax.saving.checkpoint import saved_objective_count
 from hde_jax.trees import PyTree, tree_rows
 from hde_jax.xla.program import Program
 
@@ -77,40 +75,26 @@ def pareto(
             noisy nor asynchronous. A point with any value of NaN or +inf ranks last.
         size: The most points to return. Time and memory grow with its square.
     """
-    monitor = Monitor(callback, callback_every, progress, max_time, checkpoint)
-    _check_kind(fun)
-    return with_job(
-        functools.partial(_find_front, monitor, size),
-        fun,
-        bounds,
-        is_several=True,
-        algorithm=FrontSearch(size=checks.whole_number("size", size, 2)),
-        keep_population=True,
-        args=args,
-        seed=seed,
-        runs=runs,
-        max_evals=max_evals,
-        x0=x0,
-        known=known,
-        has_aux=has_aux,
-        record=record,
-        integrality=integrality,
-        constraints=constraints,
-        equality_tolerance=equality_tolerance,
-        batch_size=batch_size,
-        devices=devices,
-        dtype=dtype,
-        saved=saved_settings(checkpoint),
-        callback=callback,
-    )
+    options = dict(locals())  # every argument, by name
+    search = FrontSearch(size=checks.whole_number("size", options.pop("size"), 2))
+    work = functools.partial(_find_front, search.size)
+    return with_monitor(work, algorithm=search, is_several=True, keep_population=True, **options)
 
 
-def _find_front(monitor: Monitor, size: int, job: Job) -> Front:
-    _check_kind(job.source.fun)  # a plain function may have proved to be random
+def _find_front(size: int, job: Job, monitor: Monitor) -> Front:
+    if job.setup.is_noisy:
+        raise ValueError(
+            "pareto cannot take a noisy objective, as its front would be the luckiest draws. "
+            "Average several draws with fixed seeds inside a plain function."
+        )
+    if job.is_asynchronous:
+        raise ValueError(
+            "pareto cannot take asynchronous=True. Leave it out, and the workers share each batch."
+        )
     job = dataclasses.replace(job, most_python_turns=_MOST_PYTHON_TURNS)
     is_transformed = versions.is_inside_transformation()
     if not is_transformed:
-        job, monitor = with_objectives_counted(job, monitor)
+        job, monitor = _with_objectives_counted(job, monitor)
     if size < (count := job.setup.objective_count):
         raise ValueError(f"size={size} cannot hold the best point of {count} objectives. Raise it.")
     if is_transformed:
@@ -122,18 +106,6 @@ def _find_front(monitor: Monitor, size: int, job: Job) -> Front:
         runs = f" in {has_failed.sum()} of {has_failed.size} runs" if has_failed.ndim else ""
         checks.warn(f"There is no front{runs}. {np.asarray(front.message)[has_failed][0]}")
     return front
-
-
-def _check_kind(fun: object) -> None:
-    if isinstance(fun, Noisy) or (isinstance(fun, External) and fun.noisy):
-        raise ValueError(
-            "pareto cannot take a noisy objective, as its front would be the luckiest draws. "
-            "Average several draws with fixed seeds inside a plain function."
-        )
-    if isinstance(fun, External) and fun.asynchronous:
-        raise ValueError(
-            "pareto cannot take asynchronous=True. Leave it out, and the workers share each batch."
-        )
 
 
 @jax.custom_jvp
@@ -149,14 +121,17 @@ def _refuse_derivatives(primals: PyTree, tangents: PyTree) -> PyTree:
     )
 
 
-def with_objectives_counted(job: Job, monitor: Monitor) -> tuple[Job, Monitor]:
+def _with_objectives_counted(job: Job, monitor: Monitor) -> tuple[Job, Monitor]:
     """Evaluates the first run's first points until one has values, within the monitor's time."""
     objective = job.objective
     if not isinstance(objective, HostObjective) or objective.objective_count is not None:
         return job, monitor
     if (count := saved_objective_count(monitor.checkpoint)) is not None:
-        return _with_count(job, objective, count), monitor
-    points, values = _first_members(job), list[Any]()
+        return job.with_objective_count(count), monitor
+    setup, start = job.setup, Program("the search", loop.start_runs)
+    runs = start(setup.anonymous(), job.seed, job.x0, np.zeros(1, np.int32))
+    points = setup.space.decode(np.asarray(runs.search.population)[0, : int(setup.budget)], np)
+    values: list[Any] = []
     deadline = time.perf_counter() + (math.inf if monitor.max_time is None else monitor.max_time)
     error = _call_until_one_works(job, objective, points, values, deadline)
     outputs = list(map(as_output, values))
@@ -166,11 +141,10 @@ def with_objectives_counted(job: Job, monitor: Monitor) -> tuple[Job, Monitor]:
         for point, output in zip(points, outputs, strict=False)
     ]
     # The search asks for the same points first. An error waits until they can be saved.
-    known = Known(job.setup.space, calls, are_new=True)
-    objective = dataclasses.replace(objective, known=known, postponed=[error] if error else [])
+    known, postponed = Known(setup.space, calls, are_new=True), [error] if error else []
     if monitor.max_time is not None:
         monitor = dataclasses.replace(monitor, max_time=max(deadline - time.perf_counter(), 0))
-    return _with_count(job, objective, count), monitor
+    return job.with_objective_count(count, known=known, postponed=postponed), monitor
 
 
 def _call_until_one_works(
@@ -201,15 +175,3 @@ def _call_until_one_works(
                 raise
             return error
     return None
-
-
-def _with_count(job: Job, objective: HostObjective, count: int) -> Job:
-    setup = dataclasses.replace(job.setup, objective_count=count)
-    objective = dataclasses.replace(objective, objective_count=count)
-    return dataclasses.replace(job, setup=setup, objective=objective)
-
-
-def _first_members(job: Job) -> np.ndarray:
-    setup, start = job.setup, Program("the search", loop.start_runs)
-    runs = start(setup.anonymous(), job.seed, job.x0, np.zeros(1, np.int32))
-    return setup.space.decode(np.asarray(runs.search.population)[0, : int(setup.budget)], np)

@@ -26,6 +26,7 @@ if _JAX < (0, 10):
     SCALAR_MATHS |= {(name, "float32") for name in (*_LOGARITHMIC, "atan")} | {("atan", "float64")}
 
 HAS_SINGLE_KERNEL_LOOPS = _JAX >= (0, 11)  # whether a loop over small arrays becomes one kernel
+HAS_LOOPS_IN_CUDA_GRAPHS = _JAX >= (0, 11)  # older versions are reported to crash in them
 
 HAS_OLDER_CODE_GENERATOR = _JAX < (0, 11)  # which compiles small kernels in half the time
 HAS_BROKEN_WIDE_VECTORS = (0, 10, 2) <= jax.__version_info__ < (0, 12)  # whose arctangent is wrong

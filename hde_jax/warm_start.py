@@ -51,13 +51,13 @@ def with_known(job: Job, table: Any) -> Job:
     budget: Any = np.asarray(setup.budget + given)
     # With the earlier search's seed, this one would draw that one's points again.
     salt = np.array([zlib.crc32(points.astype(np.float32).tobytes()), 0], np.uint32)
-    return dataclasses.replace(
+    job = dataclasses.replace(
         job,
         seed=job.seed ^ salt,
-        setup=dataclasses.replace(setup, budget=budget, known=given, objective_count=count),
-        objective=dataclasses.replace(objective, objective_count=count, known=Known(space, calls)),
+        setup=dataclasses.replace(setup, budget=budget, known=given),
         x0=np.concatenate([space.encode(points[chosen], np), x0]),
     )
+    return job.with_objective_count(count, known=Known(space, calls))
 
 
 def _best_front(costs: np.ndarray, violations: np.ndarray, room: int) -> np.ndarray:

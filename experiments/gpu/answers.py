@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import curve_fit
+from scipy.optimize import NonlinearConstraint, curve_fit, minimize
 from scipy.stats import mannwhitneyu
 
 import hde_jax as hde
@@ -91,6 +91,23 @@ def float32_matrix():
     )
     error = np.median(np.abs(np.asarray(result.x) - truth).max(1))
     yield "A float32 matrix objective", f"median error in x {error:.1g}", error < 1e-5
+
+
+def loops_and_libraries():
+    """Whatever an objective holds must also work inside the search's CUDA graph."""
+    matrix, ball = np.eye(6) + 0.1, NonlinearConstraint(lambda x: x @ x, 0, 1)
+
+    def objective(x):
+        solved = jnp.linalg.solve(matrix + jnp.diag(x**2), x - 1)
+        summed = jax.lax.scan(lambda total, term: (total + term**2, None), 0.0, solved)[0]
+        return jax.lax.cond(x[0] > 0, lambda: summed, lambda: summed - x[0])
+
+    expected = minimize(objective, np.full(6, 0.1), method="SLSQP", constraints=ball, tol=1e-12).fun
+    for name in ("auto", "dhde"):
+        options = {"runs": 4, "max_evals": 20_000, "polish": True, "history": True}
+        result = hde.minimize(objective, [(-2, 2)] * 6, algorithm=name, constraints=ball, **options)
+        gap = np.abs(result.fun - expected).max()
+        yield f"{name} with a solve, a scan and a branch", f"within {gap:.1g} of SLSQP", gap < 1e-6
 
 
 def python_objective():

@@ -8,6 +8,8 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hde_jax.xla.program import for_loops
+
 DESCRIPTION = """
 gpu_device_info {{
   threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
@@ -46,4 +48,5 @@ def compile_for(gpu, fn, *arguments, donated=()):
         jax.eval_shape(lambda *given: given, *arguments),
     )
     lowered = jax.jit(fn, donate_argnums=donated).lower(*shapes)
-    return lowered.compile({"xla_gpu_autotune_level": 0})  # tuning would need the device
+    options = for_loops("gpu", has_many_stages=False)
+    return lowered.compile(options | {"xla_gpu_autotune_level": 0})  # tuning needs the device

@@ -15,7 +15,7 @@ DECAY_BOUNDS = [(0, 10), (0, 5)]
 
 class Sizes(NamedTuple):
     algorithms: tuple[str, ...] = ("auto", *NAMED)
-    generations: int = 2000  # of the main job at D=25; at D=500 there are a tenth as many
+    generations: int = 2000  # of the main job at D=25; at D=500 there are half as many
     fits: int = 100_000
 
 

@@ -24,10 +24,6 @@ from experiments.common import OUT, machine
 from experiments.gpu import answers, problems, timings
 
 MOST_PROCESSES = 6  # each takes about half a GB of a GPU's memory
-ONE_GRAPH = (
-    "--xla_gpu_enable_command_buffer=FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE "
-    "--xla_gpu_graph_min_graph_size=1"
-)
 
 
 def rows_of(task, *arguments):
@@ -39,7 +35,7 @@ def set_environment(variables):
 
 
 def processes(count, **variables):
-    """New processes. JAX reads XLA_FLAGS when it is first used, which is after they are set."""
+    """New processes, with these environment variables."""
     context = multiprocessing.get_context("spawn")
     return ProcessPoolExecutor(count, context, set_environment, (variables,))
 
@@ -62,20 +58,20 @@ class Table:
     def add_speed(self, name, finding, compiling):
         self.add(name, finding, "", "" if compiling is None else f"{compiling:.1f}")
 
-    def rows(self, name, future, may_fail=False):
+    def rows(self, name, future):
         """A task that raises or crashes gets a row too, and the report goes on."""
         try:
             return future.result()
         except Exception as error:
             traceback.print_exception(error)
-            self.misses += not may_fail
-            self.add(name, f"failed with {type(error).__name__}", "" if may_fail else "MISSED", "")
+            self.misses += 1
+            self.add(name, f"failed with {type(error).__name__}", "MISSED", "")
             return []
 
 
 def check_answers(table, sizes):
     checks = [answers.python_objective, answers.batch_of_fits, answers.lone_fit]
-    checks += [answers.front, answers.float32_matrix]
+    checks += [answers.front, answers.float32_matrix, answers.loops_and_libraries]
     count = min(os.cpu_count(), MOST_PROCESSES)
     with tempfile.TemporaryDirectory() as store, processes(count, HDE_JAX_CACHE_DIR=store) as pool:
         futures = {name: pool.submit(rows_of, answers.algorithm, name) for name in sizes.algorithms}
@@ -87,21 +83,14 @@ def check_answers(table, sizes):
 
 def measure_speeds(table, sizes, has_cuda):
     """One process at a time, so that each has the device to itself."""
-
-    def measure(task, *arguments, may_fail=False, **variables):
-        with processes(1, HDE_JAX_CACHE_DIR="off", **variables) as process:
-            future = process.submit(rows_of, task, sizes, *arguments)
-            for row in table.rows(task.__name__ + "".join(arguments), future, may_fail):
-                table.add_speed(*row)
-
-    measure(timings.main_job)
-    suffix = ", as one CUDA graph" if has_cuda else ", with the CUDA graph's flags but no CUDA"
-    # The library does not ask for this graph, so a crash in it is a finding and no miss.
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {ONE_GRAPH}".strip()
-    measure(timings.main_job, suffix, may_fail=True, XLA_FLAGS=flags)
+    tasks = [timings.main_job]
     if sizes is not problems.QUICK:
-        measure(timings.other_jobs)
-    measure(timings.yardsticks)
+        tasks.append(timings.other_jobs)
+    tasks = [(task,) for task in tasks] + [(timings.without_graph, t) for t in tasks if has_cuda]
+    for task, *arguments in [*tasks, (timings.yardsticks,)]:
+        with processes(1, HDE_JAX_CACHE_DIR="off") as process:
+            for row in table.rows(task.__name__, process.submit(rows_of, task, sizes, *arguments)):
+                table.add_speed(*row)
 
 
 def main():

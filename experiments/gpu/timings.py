@@ -10,6 +10,7 @@ import numpy as np
 import hde_jax as hde
 from experiments.gpu import problems
 from experiments.speed.c_baseline import c_baseline
+from hde_jax import versions
 
 POPULATIONS = {25: 250, 500: 500}  # of the main job, by dimension
 
@@ -26,7 +27,7 @@ def timed(name, work, unit="million evaluations", scale=1e6):
 
 
 def generations_at(dim, sizes):
-    return sizes.generations if dim == 25 else sizes.generations // 10
+    return sizes.generations if dim == 25 else sizes.generations // 2
 
 
 def dhde(dim, generations, runs=problems.RUNS):
@@ -35,9 +36,9 @@ def dhde(dim, generations, runs=problems.RUNS):
     return lambda: problems.on_rastrigin(algorithm, dim, budget, runs).nfev
 
 
-def main_job(sizes, suffix=""):
+def main_job(sizes):
     for dim in POPULATIONS:
-        yield timed(f"dHDE, 30 runs, D={dim}{suffix}", dhde(dim, generations_at(dim, sizes)))
+        yield timed(f"dHDE, 30 runs, D={dim}", dhde(dim, generations_at(dim, sizes)))
 
 
 def other_jobs(sizes):
@@ -51,6 +52,13 @@ def other_jobs(sizes):
 
     yield timed(f"{sizes.fits:,} fits of 50 points", fits, "thousand fits", 1e3)
     yield timed("A front of 100 points", lambda: problems.two_distances(100_000).nfev)
+
+
+def without_graph(sizes, jobs):
+    """What it gains that a whole loop is one CUDA graph."""
+    versions.HAS_LOOPS_IN_CUDA_GRAPHS = False
+    for name, *figures in jobs(sizes):
+        yield f"{name}, with loops outside CUDA graphs", *figures
 
 
 def yardsticks(sizes):

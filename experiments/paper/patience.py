@@ -12,15 +12,16 @@ import matplotlib.pyplot as plt
 
 import hde_jax as hde
 from experiments.common import IMAGES, OUT, machine
-from hde_jax.problems.catalogue import paper_sizes
 from hde_jax.problems.classical import SUITE
+from hde_jax.studies.paper import experiment
 
 PATIENCE = {"1": 1, "2": 2, "5": 5, "10": 10, "20": 20, "never": math.inf}
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    dim, population, max_evals = paper_sizes(large_scale=False)
+    paper = experiment("classical")
+    dim, population, max_evals = paper.dim, paper.population, paper.max_evals
     algorithms = {k: hde.HDE(population_size=population, patience=p) for k, p in PATIENCE.items()}
     study = hde.compare(
         algorithms, hde.problems.CLASSICAL, dim=dim, max_evals=max_evals, folder=OUT / "patience"

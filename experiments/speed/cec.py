@@ -2,8 +2,8 @@
 
     python -m experiments.speed.cec [--runs 25] [--peer-runs 4]
 
-Every run spends 300,000 evaluations. minionpy gets a process for each core and its own functions.
-It makes fewer runs, and its time is scaled up.
+Every run spends 300,000 evaluations. minionpy gets a process for each core and its own functions,
+and our settings in place of its defaults. It makes fewer runs, and its time is scaled up.
 """
 
 import argparse
@@ -19,6 +19,12 @@ from experiments.common import machine, print_table
 
 DIM, EVALUATIONS = 30, 300_000
 NUMBERS = [1, *range(3, 31)]
+LIKE_OURS = {
+    "population_size": 18 * DIM,
+    "memory_size": 5,
+    "archive_size_ratio": 1.4,
+    "bound_strategy": "reflect-random",  # its L-SHADE does not take our repair
+}
 
 
 def with_minionpy(number, seed):
@@ -28,7 +34,7 @@ def with_minionpy(number, seed):
         algo="LSHADE",
         maxevals=EVALUATIONS,
         seed=seed,
-        options={"x_tol": -1.0, "f_tol": -1.0},
+        options=LIKE_OURS | {"x_tol": -1.0, "f_tol": -1.0},
     ).optimize()
     return result.fun - 100 * number
 

@@ -16,7 +16,6 @@ Programming Computation 4(4), 307-331.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -140,13 +139,7 @@ def find_active_set(problem: NonlinearProgram, x: Array) -> ActiveLimits:
     total = jnp.linalg.norm(jnp.where(free, gradient, 0))
     active = _is_active(multipliers, distance, curvatures, total)
     active |= (upper - lower) / norms < _THIN
-    return ActiveLimits(
-        widths=widths,
-        free=free,
-        on_upper_bound=on_upper_bound,
-        active=active,
-        on_upper_limit=on_upper_limit,
-    )
+    return ActiveLimits(widths, free, on_upper_bound, active, on_upper_limit)
 
 
 def _is_active(multiplier: Array, distance: Array, curvature: Array, gradient_size: Array) -> Array:
@@ -164,9 +157,8 @@ def find_sensitivity(problem: NonlinearProgram, x: Array, active_set: ActiveLimi
     multipliers = jnp.where(active_set.active, -exact_product(gradient, jacobian_inverse), 0)
     hessian = _hessian(problem, x, multipliers, active_set.widths, active_set.free)
 
-    projector = jnp.diag(active_set.free.astype(x.dtype)) - exact_product(
-        jacobian_inverse, jacobian
-    )
+    free = jnp.diag(active_set.free.astype(x.dtype))
+    projector = free - exact_product(jacobian_inverse, jacobian)
     # Any curvature will do outside the null space. One of the Hessian's size keeps rounding small.
     typical = jnp.maximum(jnp.abs(hessian).max(), jnp.abs(gradient).max())
     normal = jnp.where(typical > 0, typical, 1) * (jnp.eye(len(x), dtype=x.dtype) - projector)
@@ -175,14 +167,8 @@ def find_sensitivity(problem: NonlinearProgram, x: Array, active_set: ActiveLimi
         *jax.lax.stop_gradient((reduced, exact_product(projector, gradient)))
     )
     invertible = jnp.where(is_isolated, reduced, jnp.eye(len(x), dtype=x.dtype))
-    return Sensitivity(
-        multipliers=multipliers,
-        hessian=hessian,
-        jacobian_inverse=jacobian_inverse,
-        reduced_inverse=jnp.linalg.solve(invertible, projector),
-        is_stationary=is_stationary,
-        is_isolated=is_isolated,
-    )
+    inverse = jnp.linalg.solve(invertible, projector)
+    return Sensitivity(multipliers, hessian, jacobian_inverse, inverse, is_stationary, is_isolated)
 
 
 def _check_minimum(hessian: Array, gradient: Array) -> tuple[Array, Array]:
@@ -196,37 +182,46 @@ def _check_minimum(hessian: Array, gradient: Array) -> tuple[Array, Array]:
 
 
 def differentiate_minimum(
-    problem_at: Callable[[PyTree], NonlinearProgram],
-    inputs: PyTree,
-    tangents: PyTree,
+    problem: NonlinearProgram,
+    tangents: dict[int, Array],
     x: Array,
     active_set: ActiveLimits,
-) -> tuple[Array, Array, Sensitivity]:
-    """Returns the tangents of x and of the signed value, given those of the problem's inputs."""
-    found = find_sensitivity(problem_at(inputs), x, active_set)
+    is_found: Array,
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """Returns the tangents of x and `fun`, and whether x is stationary and isolated.
+
+    Only the problem's leaves that have a tangent are differentiated, since an infinite slope in
+    another would give NaN.
+    """
+    found = find_sensitivity(problem, x, active_set)
+    leaves, structure = jax.tree.flatten(problem)
     widths, free, on_upper_bound, active, on_upper_limit = active_set
 
-    def bounds(problem: NonlinearProgram) -> Array:
-        space = problem.space
+    def bounds(space: Space) -> Array:
         low, high = space.decoded_bounds()
         is_carried = ~free if space.integer is None else ~free & ~space.integer
         return jnp.where(is_carried, jnp.where(on_upper_bound, high, low), 0)
 
-    initial_bounds = bounds(problem_at(inputs))
-
-    def conditions(inputs: PyTree) -> tuple[Array, Array, Array, Array]:
-        problem = problem_at(inputs)
-        point = x + (bounds(problem) - initial_bounds)  # a coordinate on a bound moves with it
-        values, lower, upper = problem.constraints(point)
+    def conditions(inputs: dict[int, Array]) -> tuple[Array, Array, Array, Array]:
+        changed = [inputs.get(index, leaf) for index, leaf in enumerate(leaves)]
+        moved = jax.tree.unflatten(structure, changed)
+        # A coordinate on a bound moves with it.
+        point = x + (bounds(moved.space) - bounds(problem.space))
+        values, lower, upper = moved.constraints(point)
         gaps = jnp.where(active, values - jnp.where(on_upper_limit, upper, lower), 0)
-        slope = jnp.where(free, problem.lagrangian_gradient(point, found.multipliers), 0)
-        return point, problem.value(point), gaps, slope * widths
+        slope = jnp.where(free, moved.lagrangian_gradient(point, found.multipliers), 0)
+        return point, moved.value(point), gaps, slope * widths
 
-    _, (carried, value, gaps, slope) = jax.jvp(conditions, (inputs,), (tangents,))
+    inputs = {index: leaves[index] for index in tangents}
+    _, (point, value, gaps, slope) = jax.jvp(conditions, (inputs,), (tangents,))
     step = -exact_product(found.jacobian_inverse, gaps)
     step -= exact_product(found.reduced_inverse, slope + exact_product(found.hessian, step))
-    change = carried + jnp.where(free, step * widths, 0)
-    return change, value + exact_product(found.multipliers, gaps), found
+    point += jnp.where(free, step * widths, 0)
+    value += exact_product(found.multipliers, gaps)
+    is_stationary = is_found & found.is_stationary
+    point *= jnp.where(is_stationary & found.is_isolated, 1, jnp.nan)
+    value *= jnp.where(is_stationary, problem.sign, jnp.nan)
+    return (point, value), is_stationary, found.is_isolated
 
 
 def _gradient_and_jacobian(
@@ -309,33 +304,7 @@ def _optima_jvp(
 
 _optima.defjvp(_optima_jvp, symbolic_zeros=True)
 _find_active_sets = jax.jit(jax.vmap(find_active_set, (None, 0)))
-
-
-@jax.jit
-@partial(jax.vmap, in_axes=(None, None, 0, 0, 0))
-def _differentiate_minima(
-    problem: NonlinearProgram,
-    tangents: dict[int, Array],
-    x: Array,
-    active_set: ActiveLimits,
-    is_found: Array,
-) -> tuple[tuple[Array, Array], Array, Array]:
-    """Returns the tangents of x and `fun`, and whether x is stationary and isolated.
-
-    Only the leaves that have a tangent are differentiated, since an infinite slope in another would
-    give NaN.
-    """
-    leaves, structure = jax.tree.flatten(problem)
-
-    def problem_at(inputs: dict[int, Array]) -> NonlinearProgram:
-        return jax.tree.unflatten(structure, [inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    inputs = {index: leaves[index] for index in tangents}
-    point, value, found = differentiate_minimum(problem_at, inputs, tangents, x, active_set)
-    is_stationary = is_found & found.is_stationary
-    point *= jnp.where(is_stationary & found.is_isolated, 1, jnp.nan)
-    value *= jnp.where(is_stationary, problem.sign, jnp.nan)
-    return (point, value), is_stationary, found.is_isolated
+_differentiate_minima = jax.jit(jax.vmap(differentiate_minimum, (None, None, 0, 0, 0)))
 
 
 def _report(is_stationary: Array, is_isolated: Array) -> None:

@@ -87,6 +87,13 @@ class Job:
     def record(self) -> Record | None:
         return self.objective.record if isinstance(self.objective, HostObjective) else None
 
+    def with_objective_count(self, count: int, **changes: Any) -> "Job":
+        """Of a Python objective, whose calls have shown it. The `changes` are the objective's."""
+        assert isinstance(self.objective, HostObjective)
+        objective = dataclasses.replace(self.objective, objective_count=count, **changes)
+        setup = dataclasses.replace(self.setup, objective_count=count)
+        return dataclasses.replace(self, setup=setup, objective=objective)
+
     def completed(self, result: Result) -> Result:
         """With what the loops know nothing of: failures, the record and aux."""
         result = dataclasses.replace(self.failures.noted_on(result), _record=self.record)

@@ -47,21 +47,7 @@ def ask(setup: Setup, run: Run) -> Batch:
     )
     notes = []
     for source in sources:
-        asked = jax.jit(partial(_widened, source))  # traced once, for its shapes and its use
-        shapes = asked.eval_shape(setup, run, whole)[1]
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        is_due = source.is_due(setup, run)
-
-        def where_due(
-            current: _Asked,
-            setup: Setup,
-            run: Run,
-            asked: Callable[..., _Asked] = asked,
-            is_due: Array = is_due,
-        ) -> _Asked:
-            return choose(is_due, asked(setup, run, current[0]), current)
-
-        whole, own_notes = once_if(any_run(is_due), where_due, (whole, blank), setup, run)
+        whole, own_notes = _ask_if_due(source, setup, run, whole)
         notes.append(own_notes)
     return whole._replace(notes=tuple(notes))
 
@@ -118,14 +104,23 @@ def expected_turns(setup: Setup) -> list[float]:
     return [count / source.shape.width for count, source in pairs]
 
 
-def _widened(source: Source, setup: Setup, run: Run, whole: Batch) -> _Asked:
-    own = source.ask(setup, run)
-    points, keys, trials = jax.tree.map(
-        lambda array, rows: lax.dynamic_update_slice_in_dim(array, rows, 0, axis=0),
-        (whole.points, whole.keys, whole.trials),
-        (own.points, own.keys, own.trials),
-    )
-    return Batch(points=points, keys=keys, count=own.count, trials=trials), own.notes
+def _ask_if_due(source: Source, setup: Setup, run: Run, whole: Batch) -> _Asked:
+    @jax.jit  # traced once, for its shapes and its use
+    def widened(setup: Setup, run: Run, whole: Batch) -> _Asked:
+        own = source.ask(setup, run)
+        points, keys, trials = jax.tree.map(
+            lambda array, rows: lax.dynamic_update_slice_in_dim(array, rows, 0, axis=0),
+            (whole.points, whole.keys, whole.trials),
+            (own.points, own.keys, own.trials),
+        )
+        return Batch(points=points, keys=keys, count=own.count, trials=trials), own.notes
+
+    def where_due(current: _Asked, setup: Setup, run: Run) -> _Asked:
+        return choose(is_due, widened(setup, run, current[0]), current)
+
+    is_due = source.is_due(setup, run)
+    blank = jax.tree.map(jnp.zeros_like, widened.eval_shape(setup, run, whole)[1])
+    return once_if(any_run(is_due), where_due, (whole, blank), setup, run)
 
 
 def _turn(setup: Setup, run: Run, stage: int) -> Turn:

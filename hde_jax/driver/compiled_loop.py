@@ -80,7 +80,8 @@ class CompiledLoop(Executor):
         @versions.with_these_settings
         def advance_group(index: int) -> float:
             is_late = self._is_one_process and time.perf_counter() > deadline
-            if (is_late or interrupted.is_set()) and index in self._results:
+            has_values = index in self._results and self._results[index].nfev.any()
+            if has_values and (is_late or interrupted.is_set()):
                 return 0
             started = time.perf_counter()
             # Stored before the wait, in which a user's own signal handler may raise.
@@ -100,10 +101,8 @@ class CompiledLoop(Executor):
         results = [self._results[index] for index in range(len(self._groups))]
         return self._named(self._joined(results))
 
-    def state(self, part: Callable[[Run], PyTree] | None = None) -> PyTree:
-        return self._joined(
-            [jax.tree.map(_to_numpy, part(runs) if part else runs) for runs in self._groups]
-        )
+    def state(self, part: Callable[[Run], PyTree]) -> PyTree:
+        return self._joined([jax.tree.map(_to_numpy, part(runs)) for runs in self._groups])
 
     def _joined(self, groups: list[Tree]) -> Tree:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._count], *groups)

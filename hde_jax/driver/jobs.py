@@ -2,16 +2,15 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hde_jax import checks
 from hde_jax.core.front import Front, front_of
@@ -20,7 +19,7 @@ from hde_jax.core.result import Result, Status
 from hde_jax.driver.asynchronous.executor import AsynchronousExecutor
 from hde_jax.driver.compiled_loop import CompiledLoop
 from hde_jax.driver.monitor import Monitor, Snapshot, progress_bar, snapshot_of
-from hde_jax.driver.python_loop import PythonLoop
+from hde_jax.driver.python_loop import PythonLoop, TracedPythonLoop
 from hde_jax.driver.supervisor import Executor, Supervisor
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.tracing.faithful import POINTS
@@ -38,22 +37,32 @@ _NOTE = "hde-jax: the result so far is this exception's attribute hde_result."
 
 def run_job(job: Job, monitor: Monitor) -> Result:
     """The result, in NumPy and with a leading axis of runs."""
-    call = _Call(job, monitor)
+    checkpoint = None if monitor.checkpoint is None else Checkpoint(monitor.checkpoint, job)
+    job = checkpoint.job if checkpoint else job  # with the width of the saved batches
+    results: dict[int, Result] = {}
     with job.failures.reporting():
         try:
-            result = call.run()
+            stop = _run_groups(job, monitor, checkpoint, results)
+        except KeyboardInterrupt:  # between two groups
+            if not results:
+                raise
+            stop = Status.INTERRUPTED
         except Exception as error:
+            with contextlib.suppress(Exception):  # nothing may take the place of the user's error
+                if results:
+                    attach_result(error, job, _of_all_runs(job, results, Status.INTERRUPTED))
             has_callbacks = isinstance(job.objective, Objective) and job.objective.fun.has_callbacks
             if has_callbacks and "callback" in str(error).lower():
                 error.add_note(_SOLVER_HINT)
             raise
+        result = _of_all_runs(job, results, stop)
     if job.is_final:
         compare_at_result(job, monitor, result)
-    if call.stop == Status.INTERRUPTED:
+    if stop == Status.INTERRUPTED:
         checks.warn("Interrupted: returning the best points so far.")
-    elif call.stop == Status.TIME_LIMIT and not result.nfev.any() and job.setup.known is None:
+    elif stop == Status.TIME_LIMIT and not result.nfev.any() and job.setup.known is None:
         checks.warn(f"max_time={monitor.max_time} ran out before any point had a value. Raise it.")
-    elif call.stop == Status.TIME_LIMIT and (left := np.count_nonzero(result.nfev == 0)):
+    elif stop == Status.TIME_LIMIT and (left := np.count_nonzero(result.nfev == 0)):
         checks.warn(
             f"max_time={monitor.max_time} ran out before {left} of runs={job.run_count} had begun. "
             "Those have nfev 0 and success False. Lower runs or raise max_time."
@@ -85,80 +94,49 @@ def _returned_points(job: Job, result: Result) -> np.ndarray:
     return front[np.linspace(0, len(front) - 1, min(len(front), POINTS), dtype=int)]
 
 
-class _Call:
-    def __init__(self, job: Job, monitor: Monitor) -> None:
-        self.stop = Status.RUNNING
-        self._job, self._monitor = job, monitor
-        self._results: list[Result] = []
-        self._seconds_left = math.inf if monitor.max_time is None else monitor.max_time
+def _run_groups(
+    job: Job, monitor: Monitor, checkpoint: Checkpoint | None, results: dict[int, Result]
+) -> Status:
+    """Keeps each group's latest result in `results`, and returns the reason for an early stop."""
+    groups, saved = _groups(job, monitor), checkpoint.load() if checkpoint else None
+    if saved is not None and monitor.only_opens:
+        results[0] = _executor(job, monitor, groups[0], saved).result()
+        return Status.TIME_LIMIT
+    deadline = time.perf_counter() + (math.inf if monitor.max_time is None else monitor.max_time)
+    with _progress_bar(job, monitor, results) as keep:
+        for index, group in enumerate(groups):
+            started = time.perf_counter()
+            if index and started >= deadline:
+                return Status.TIME_LIMIT
+            executor = _executor(job, monitor, group, saved)
+            if index == 0 and len(groups) > 1:  # a new run stands for all that never begin
+                fresh = executor.result()
+                results |= enumerate(tree_rows(fresh, np.zeros_like(each)) for each in groups)
+            if index == 0 or len(group) != len(groups[index - 1]):
+                deadline += time.perf_counter() - started  # it has compiled, which is not counted
+            seconds = (deadline - time.perf_counter()) / (len(groups) - index)
+            save = partial(executor.save_to, checkpoint) if checkpoint else None
+            see = partial(_snapshot, job, executor)
+            show = partial(keep, index)
+            with contextlib.closing(executor):
+                stop = Supervisor(job, monitor, executor, see, save, seconds).run(show)
+            del executor, see  # frees this group before the next one is built
+            results[index] = _stopped(results[index], stop)
+            if stop == Status.INTERRUPTED:
+                break
+    return stop
 
-    def run(self) -> Result:
-        monitor, checkpoint = self._monitor, None
-        if monitor.checkpoint is not None:
-            checkpoint = Checkpoint(monitor.checkpoint, self._job)
-            self._job = checkpoint.job  # with the width of the saved batches
-        groups = _groups(self._job, monitor)
-        saved = checkpoint.load() if checkpoint else None
-        if saved is not None and monitor.only_opens:
-            self.stop, opened = Status.TIME_LIMIT, self._executor(groups[0], saved).result()
-            return self._of_all_runs([stopped(opened, self.stop)], self.stop)
-        with _progress_bar(self._job, monitor) as show:
-            for index, group in enumerate(groups):
-                started = time.perf_counter()
-                executor = self._executor(group, saved)
-                if index == 0 or len(group) != len(groups[index - 1]):
-                    started = time.perf_counter()  # it has compiled, which is not counted
-                seconds = self._seconds_left / (len(groups) - index)
-                self._supervise(executor, checkpoint, seconds, show)
-                del executor  # frees this group before the next one is built
-                self._seconds_left -= time.perf_counter() - started
-                if self.stop == Status.INTERRUPTED:
-                    break
-                if self._seconds_left <= 0 and index + 1 < len(groups):
-                    self.stop = Status.TIME_LIMIT
-                    break
-        return self._of_all_runs(self._results, self.stop)
 
-    def _executor(self, group: np.ndarray, saved: Saved | None) -> Executor:
-        job = self._job
-        if job.is_asynchronous:
-            return AsynchronousExecutor(job, saved)
-        if job.takes_python_loop:
-            return PythonLoop(job, group, saved, self._monitor.max_time is not None)
+def _executor(job: Job, monitor: Monitor, group: np.ndarray, saved: Saved | None) -> Executor:
+    if job.is_asynchronous:
+        return AsynchronousExecutor(job, saved)
+    if not job.takes_python_loop:
         return CompiledLoop(job, group, saved)
-
-    def _supervise(
-        self,
-        executor: Executor,
-        checkpoint: Checkpoint | None,
-        seconds: float,
-        show: Callable[[list[Result]], None],
-    ) -> None:
-        save = functools.partial(executor.save_to, checkpoint) if checkpoint else None
-        see = functools.partial(snapshot, self._job, executor)
-        supervisor = Supervisor(self._job, self._monitor, executor, see, save, seconds)
-        try:
-            self.stop = supervisor.run(lambda result: show([*self._results, result]))
-            if executor.take_finished():  # they are paid for already
-                supervisor.save()
-        except Exception as error:
-            with contextlib.suppress(Exception):  # nothing may take the place of the user's error
-                latest = supervisor.result_after_error()
-                known = [] if latest is None else [stopped(latest, Status.INTERRUPTED)]
-                if results := self._results + known:
-                    attach_result(error, self._job, self._of_all_runs(results, Status.INTERRUPTED))
-            raise
-        finally:
-            executor.close()
-        self._results.append(stopped(executor.result(), self.stop))
-
-    def _of_all_runs(self, results: list[Result], stop: Status) -> Result:
-        left = self._job.run_count - sum(len(result.fun) for result in results)
-        rest = [unstarted(self._job, results[0], left, stop)] if left else []
-        return self._job.completed(joined(results + rest))
+    loop = TracedPythonLoop if isinstance(job.objective, Objective) else PythonLoop
+    return loop(job, group, saved, is_timed=monitor.max_time is not None)
 
 
-def snapshot(job: Job, executor: Executor, result: Result) -> Snapshot | Front:
+def _snapshot(job: Job, executor: Executor, result: Result) -> Snapshot | Front:
     if job.setup.objective_count > 1:
         return front_of(job.completed(result), job.runs)
     space = job.setup.space
@@ -186,64 +164,40 @@ def _groups(job: Job, monitor: Monitor) -> list[np.ndarray]:
 
 
 @contextlib.contextmanager
-def _progress_bar(job: Job, monitor: Monitor) -> Iterator[Callable[[list[Result]], None]]:
+def _progress_bar(
+    job: Job, monitor: Monitor, results: dict[int, Result]
+) -> Iterator[Callable[[int, Result], None]]:
+    """Gives the function that keeps a group's result, and shows it if there is a bar."""
     if not monitor.progress:
-        yield lambda results: None
+        yield results.__setitem__
         return
-    budget, sign = int(job.setup.max_evals), job.setup.sign
-    with progress_bar(budget * job.run_count) as bar:
+    with progress_bar(int(job.setup.max_evals) * job.run_count) as bar:
 
-        def show(results: list[Result]) -> None:
-            spent = (
-                np.where(r.status == int(Status.RUNNING), r.nfev, budget).sum() for r in results
-            )
+        def keep(index: int, result: Result) -> None:
+            results[index] = result
+            sign, found = job.setup.sign, results.values()
             if job.setup.objective_count > 1:
-                text = f"{max(np.max(Front(result).count) for result in results)} on the front"
+                text = f"{max(np.max(Front(each).count) for each in found)} on the front"
             else:
-                text = f"best {sign * min(np.min(sign * result.fun) for result in results):.6g}"
+                text = f"best {sign * min(np.min(sign * each.fun) for each in found):.6g}"
             bar.set_postfix_str(text, refresh=False)
-            bar.update(int(sum(spent)) - bar.n)
+            bar.update(sum(int(each.nfev.sum()) for each in found) - bar.n)
 
-        yield show
-
-
-def joined(results: list[Result]) -> Result:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
+        yield keep
 
 
-def stopped(result: Result, stop: Status) -> Result:
+def _of_all_runs(job: Job, results: dict[int, Result], stop: Status) -> Result:
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *results.values())
+    return job.completed(_stopped(joined, stop))
+
+
+def _stopped(result: Result, stop: Status) -> Result:
     """With this status for the runs that have not ended."""
     is_running = result.status == Status.RUNNING
     has_failed = stop == Status.INTERRUPTED or (stop == Status.TIME_LIMIT and result.nit == 0)
-    changes: dict[str, Any] = {
-        "status": np.where(is_running, np.int32(stop), result.status),
-        "success": result.success & ~(is_running & has_failed),
-    }
-    return dataclasses.replace(result, **changes)
-
-
-def unstarted(job: Job, like: Result, count: int, stop: Status) -> Result:
-    """Runs that evaluated nothing. Their point is the box's lower corner."""
-    space, worst = job.setup.space, job.setup.sign * np.inf
-    corner = space.decode(np.asarray(space.lower)[None], np)[0]
-
-    def filled(array: Any, value: ArrayLike) -> Any:
-        if array is None:
-            return None
-        return np.broadcast_to(np.asarray(value, array.dtype), (count, *array.shape[1:]))
-
-    blank = jax.tree.map(lambda array: filled(array, 0), like)
-    return dataclasses.replace(
-        blank,
-        _point=filled(like._point, corner),
-        fun=filled(like.fun, worst),
-        status=filled(like.status, int(stop)),
-        violation=filled(like.violation, np.inf if job.setup.constrained else 0),
-        history=like.history and blank.history._replace(fun=filled(like.history.fun, worst)),
-        fun_stderr=filled(like.fun_stderr, np.nan),
-        _population=filled(like._population, corner),
-        population_fun=filled(like.population_fun, worst),
-    )
+    status: Any = np.where(is_running, np.int32(stop), result.status)
+    success = result.success & ~(is_running & has_failed)
+    return dataclasses.replace(result, status=status, success=success)
 
 
 def attach_result(error: BaseException, job: Job, result: Result) -> None:

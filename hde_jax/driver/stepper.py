@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from hde_jax.driver import turns
 from hde_jax.driver.turns import Answer, Asked, Request
 from hde_jax.machine import host_device
 from hde_jax.trees import AnyArray, PyTree, Tree, tree_rows
-from hde_jax.xla.packing import Packed, copy_to_host, first_leaves, pack, unpack, zeros_like
+from hde_jax.xla.packing import Packed, first_leaves, pack, unpack, zeros_like
 from hde_jax.xla.program import Executable, Program, for_one_kernel, for_single_steps
 
 _TURNS_FOR_ONE_KERNEL = 500  # which repay its longer compilation
@@ -49,74 +48,74 @@ class _TurnProgram(NamedTuple):
 
 
 class Stepper:
-    """Its arrays have a leading axis of runs, unless there is a lone run."""
+    """Its arrays have a leading axis of runs, unless there is a lone run.
+
+    Values from Python come in a *table*, with a row for each point. Its columns are the objectives,
+    and then any violation and constraint values.
+    """
 
     def __init__(self, setup: Setup, run_count: int) -> None:
-        self.setup = setup
-        self.is_built_in = setup.is_built_in
+        self.setup, self.width = setup, setup.width
         self.axis = () if run_count == 1 else (run_count,)
         self.shapes = [source.shape for source in sources_of(setup)]
-        self.width, self.columns = setup.width, turns.columns(setup)
         self.widths = [self.width] if self.axis else [shape.width for shape in self.shapes]
+        self.columns = setup.objective_count + setup.constrained + setup.traits.constraint_count
         self._numbers = run_count * self.width * setup.space.dim
         self._turns: dict[int, _TurnProgram] = {}
         self._others: dict[object, Executable[Any]] = {}
-        with self.settings():
+        with jax.default_device(host_device()):  # a GPU would be waited for in every turn
             self._packed_setup = jax.device_put(pack(jax.device_get(setup.anonymous())))
 
-    def settings(self) -> AbstractContextManager[object]:
-        """Those under which its programs are made. A GPU would be waited for in every turn."""
-        return jax.default_device(host_device())
-
-    def starting(
-        self, seed: AnyArray, x0: AnyArray | None, indices: np.ndarray
-    ) -> Callable[[], Position]:
-        """Begins to compile the start, and returns the function that waits for new runs."""
+    def start(self, seed: AnyArray, x0: AnyArray | None, indices: np.ndarray) -> Position:
+        """New runs, whose first programs compile side by side."""
         origin = np.asarray(seed), *self.setup.padded(x0), indices.reshape(self.axis)
-        start = self._prepare(turns.start, *origin)
-        self._run_shapes: Packed[Run] = start.shapes
-        return lambda: self._unasked(self._call(start, *origin))
+        self._run_shapes: Packed[Run] = self._program(turns.start, *origin).shapes
+        self.prepare()
+        return self._unasked(self._call(turns.start, *origin))
 
-    def resumed(self, runs: Run) -> Position:
+    def resume(self, runs: Run) -> Position:
         """From NumPy arrays, with or without the axis of a lone run."""
         has_spare_axis = np.ndim(runs.nfev) > len(self.axis)
         self._run_shapes = pack(tree_rows(runs, 0) if has_spare_axis else runs)
         return self._unasked(self._run_shapes)
 
     def likely_sources(self) -> list[int]:
-        """Those that are worth compiling side by side before the run needs them."""
+        """Those that are worth compiling before the run needs them."""
         if self.axis:
             return [0]
         return [source for source, count in enumerate(expected_turns(self.setup)) if count]
 
-    def prepare(self, sources: list[int]) -> list[Executable[object]]:
-        """Begins to compile all that the turns of these sources need."""
+    def prepare(self, sources: Iterable[int] = ()) -> list[Executable[object]]:
+        """Begins to compile all that the turns of these sources need, or else the likely ones."""
         others = [turns.result] if self.axis else [turns.next_stage, turns.result]
-        return [self._turn(s).executable for s in sources] + [self._other(fn) for fn in others]
+        return [
+            *(self.turn(source).executable for source in sources or self.likely_sources()),
+            *(self._program(fn, self._run_shapes) for fn in others),
+        ]
 
     def asked(self, position: Position) -> Position:
         """With a batch waiting, unless the runs have ended."""
         while position.batch is None and position.source != ENDED:
             if position.source == BETWEEN_STAGES:
-                runs, report = self._call(self._other(turns.next_stage), position.runs)
-                position = Position(runs, *np.asarray(report).tolist())
+                runs, whereabouts = self._call(turns.next_stage, position.runs)
+                position = Position(runs, *np.asarray(whereabouts).tolist())
             else:
-                _, blank, no_answer = self._turn(position.source)
+                _, blank, no_answer = self.turn(position.source)
                 position = position._replace(batch=blank.batch, request=blank.request)
-                position = self.told(position, no_answer)
+                position = self._answered(position, no_answer)
         return position
 
-    def told(self, position: Position, answer: Answer) -> Position:
+    def told(self, position: Position, counts: AnyArray, table: np.ndarray) -> Position:
         """After the waiting batch's turn. The next one waits already if it has the same source."""
-        return self.after_turns(position, lambda request: answer, 1)
+        return self._answered(position, Answer(counts, turns.evaluation_from(self.setup, table)))
 
     def after_turns(
-        self, position: Position, evaluate: Callable[[Packed[Request]], Answer], count: int
+        self, position: Position, evaluate: Callable[[Packed[Request]], Answer], count: int = 1
     ) -> Position:
         """Only the last turn is waited for. Those after their source has ended change nothing."""
         runs, source, _, batch, request = position
         assert request is not None
-        turn = self._turn(source).executable.call
+        turn = self.turn(source).executable.call
         for _ in range(count):
             runs, batch, request = turn(self._packed_setup, runs, batch, evaluate(request))
         following, generation = first_leaves(request, 1)[0].tolist()
@@ -124,40 +123,39 @@ class Stepper:
             return Position(runs, following, generation)
         return Position(runs, source, generation, batch, request)
 
-    def blank_request(self, source: int) -> Packed[Request]:
-        return self._turn(source).blank.request
-
-    def answer(self, counts: AnyArray, table: np.ndarray) -> Answer:
-        return Answer(counts, turns.evaluation_from(self.setup, table))
-
     def empty_table(self, source: int) -> np.ndarray:
         shape = *self.axis, self.widths[source], self.columns
         return np.full(shape, np.inf, self.setup.space.dtype)
 
-    def result(self, position: Position) -> Result:
+    def result(self, runs: Packed[Run]) -> Result:
         """In NumPy, always with a leading axis of runs."""
-        packed = self._call(self._other(turns.result), position.runs)
-        return self.setup.named(self.with_axis(unpack(packed)))
-
-    def state(self, position: Position, part: Callable[[Run], PyTree] | None) -> PyTree:
-        """A copy of the runs or of a part of them, in the form of `result`."""
-        runs = self.with_axis(unpack(position.runs))
-        return copy_to_host(part(runs) if part else runs)
+        return self.setup.named(self.with_axis(unpack(self._call(turns.result, runs))))
 
     def with_axis(self, tree: Tree) -> Tree:
         return tree if self.axis else tree_rows(tree, None)
 
+    def turn(self, source: int) -> _TurnProgram:
+        if source not in self._turns:
+            with jax.default_device(host_device()):
+                self._turns[source] = self._prepare_turn(source)
+        return self._turns[source]
+
+    def _answered(self, position: Position, answer: Answer) -> Position:
+        return self.after_turns(position, lambda request: answer)
+
     def _unasked(self, runs: Packed[Run]) -> Position:
         return Position(runs, source=0 if self.axis else BETWEEN_STAGES, generation=0)
 
-    def _call(self, executable: Executable[Tree], *arguments: object) -> Tree:
-        return executable.call(self._packed_setup, *arguments)
+    def _call(self, fn: Callable[..., Tree], *arguments: object) -> Tree:
+        return self._program(fn, *arguments).call(self._packed_setup, *arguments)
 
-    def _turn(self, source: int) -> _TurnProgram:
-        if source not in self._turns:
-            with self.settings():
-                self._turns[source] = self._prepare_turn(source)
-        return self._turns[source]
+    def _program(self, fn: Callable[..., Tree], *arguments: object) -> Executable[Tree]:
+        if fn not in self._others:
+            with jax.default_device(host_device()):
+                options = for_single_steps(self._numbers)
+                program = Program("the search", fn, compiler_options=options)
+                self._others[fn] = program.prepare(self._packed_setup, *arguments)
+        return self._others[fn]
 
     def _prepare_turn(self, source: int) -> _TurnProgram:
         given = self._packed_setup, self._run_shapes
@@ -177,30 +175,18 @@ class Stepper:
         table, setup = self.empty_table(source), self.setup
         evaluation = turns.evaluation_from(setup, table)
         if count := self.shapes[source].differentiated:
-
-            def slopes(values: Any) -> Any:
-                return np.zeros((count, *values.shape[1:], setup.space.dim), table.dtype)
-
             gradients, jacobians = jax.tree.map(
-                slopes, (evaluation.values, evaluation.constraint_values)
+                lambda values: np.zeros((count, *values.shape[1:], setup.space.dim), table.dtype),
+                (evaluation.values, evaluation.constraint_values),
             )
             evaluation = evaluation._replace(gradients=gradients, jacobians=jacobians)
         return Answer(np.zeros(self.axis, np.int32), evaluation)
 
-    def _other(self, fn: Callable[..., Tree]) -> Executable[Tree]:
-        if fn not in self._others:
-            self._others[fn] = self._prepare(fn, self._run_shapes)
-        return self._others[fn]
-
-    def _prepare(self, fn: Callable[..., Tree], *arguments: object) -> Executable[Tree]:
-        with self.settings():
-            options = for_single_steps(self._numbers)
-            program = Program("the search", fn, compiler_options=options)
-            return program.prepare(self._packed_setup, *arguments)
-
 
 @dataclasses.dataclass(frozen=True)
 class SteppedRuns:
+    """The runs of a user's own loop, whose batches all have one width."""
+
     stepper: Stepper
     position: Position  # with a batch waiting, unless the runs have ended
     has_runs_axis: bool
@@ -210,14 +196,13 @@ class SteppedRuns:
         cls, setup: Setup, seed: AnyArray, x0: AnyArray | None, runs: int | None
     ) -> "SteppedRuns":
         stepper = Stepper(setup, runs or 1)
-        started = stepper.starting(seed, x0, np.arange(runs or 1, dtype=np.int32))
-        stepper.prepare(stepper.likely_sources())
-        return cls(stepper, stepper.asked(started()), runs is not None)
+        position = stepper.start(seed, x0, np.arange(runs or 1, dtype=np.int32))
+        return cls(stepper, stepper.asked(position), runs is not None)
 
     @classmethod
     def resume(cls, setup: Setup, runs: Run, has_runs_axis: bool) -> "SteppedRuns":
         stepper = Stepper(setup, np.size(runs.nfev))
-        return cls(stepper, stepper.asked(stepper.resumed(runs)), has_runs_axis)
+        return cls(stepper, stepper.asked(stepper.resume(runs)), has_runs_axis)
 
     @property
     def runs(self) -> Run:
@@ -244,8 +229,8 @@ class SteppedRuns:
         rows = self.batch.points.shape[:-1]
         columns = [np.reshape(part, (*rows, -1)) for part in evaluation if part is not None]
         table[...] = np.concatenate(columns, axis=-1)[..., : table.shape[-2], :]
-        answer = stepper.answer(np.reshape(self.batch.count, stepper.axis), table)
-        return dataclasses.replace(self, position=stepper.asked(stepper.told(position, answer)))
+        told = stepper.told(position, np.reshape(self.batch.count, stepper.axis), table)
+        return dataclasses.replace(self, position=stepper.asked(told))
 
     def _shown(self, tree: Tree) -> Tree:
         return self.stepper.with_axis(tree) if self.has_runs_axis else tree

@@ -47,19 +47,18 @@ class Advancing:
     def result(self) -> Result:
         raise NotImplementedError
 
+    def take_finished(self) -> None:
+        """Takes in the calls that have ended since the last chunk."""
+
 
 class Executor(Advancing):
     """The runs of a search."""
 
-    def state(self, part: Callable[[Run], PyTree] | None = None) -> PyTree:
+    def state(self, part: Callable[[Run], PyTree]) -> PyTree:
         raise NotImplementedError
 
     def save_to(self, checkpoint: Checkpoint) -> None:
-        checkpoint.save(Saved(self.state(), Evaluations([])))
-
-    def take_finished(self) -> bool:
-        """Takes in the calls that have ended since the last chunk, and says if any are unsaved."""
-        return False
+        checkpoint.save(Saved(self.state(lambda runs: runs), Evaluations([])))
 
     def close(self) -> None:
         """Gives up any calls that are still running."""
@@ -85,26 +84,31 @@ class Supervisor:
         self._generations = 1
         self._last_nit = -1
         self._has_warned_of_save = False
-        self._last_result: Result | None = None
-        self._is_external = isinstance(job.objective, HostObjective)
-        self._every = monitor.callback_every or (1 if self._is_external else None)
+        self._every = monitor.callback_every or int(isinstance(job.objective, HostObjective))
 
-    def run(self, show: Callable[[Result], None]) -> Status:
-        """The reason for an early stop; RUNNING if every run ended by itself."""
+    def run(self, show: Callable[[Result], object]) -> Status:
+        """The reason for an early stop; RUNNING if every run ended by itself.
+
+        `show` gets the result after each chunk, and the last one that can be had, whatever happens.
+        """
         try:
             stop = self._take_chunks(show)
         except KeyboardInterrupt:
             stop, _ = self._agreed(Status.INTERRUPTED, save=True)
         except BaseException:
-            # After a failed compiled chunk there is no state left to save.
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(Exception):  # a compiled chunk that failed has left no state
                 if self._job.any_mesh is None:
-                    self.save()
+                    self._finish(show)
             raise
-        self.save()
+        self._finish(show)
         return stop
 
-    def _take_chunks(self, show: Callable[[Result], None]) -> Status:
+    def _finish(self, show: Callable[[Result], object]) -> None:
+        self._executor.take_finished()  # they are paid for already
+        self._save()
+        show(self._executor.result())
+
+    def _take_chunks(self, show: Callable[[Result], object]) -> Status:
         while True:
             result = self._advance()
             # In Python 3.11, NumPy loses a Ctrl-C that comes while it inspects an enum.
@@ -115,17 +119,12 @@ class Supervisor:
             if ended or stop != Status.RUNNING:
                 return stop
             if save:
-                self.save()
-
-    def result_after_error(self) -> Result | None:
-        """The latest result; a compiled chunk that failed has only the one before it."""
-        return self._executor.result() if self._is_external else self._last_result
+                self._save()
 
     def _advance(self) -> Result:
         started = time.perf_counter()
         longest_wait = self._executor.advance(self._generations, self._deadline, self._save_if_due)
         result, now = self._executor.result(), time.perf_counter()
-        self._last_result = result
         # Unwatched, only Ctrl-C limits a chunk, and each run can stay in the cache for longer.
         took = now - started if self._monitor.in_use or longest_wait is None else longest_wait
         seconds = min(_CHUNK_SECONDS, self._deadline - now)
@@ -146,24 +145,19 @@ class Supervisor:
         return int(setup.budget) / generation_size / calls
 
     def _reason_to_stop(self, result: Result, ended: bool) -> Status:
-        if self._calls_back_now(result, ended) and self._monitor.asks_to_stop(
-            self._snapshot(result)
-        ):
+        calls_back = self._monitor.callback is not None and (ended or self._is_callback_due(result))
+        if calls_back and self._monitor.asks_to_stop(self._snapshot(result)):
             return Status.STOPPED_BY_CALLBACK
         return Status.TIME_LIMIT if time.perf_counter() >= self._deadline else Status.RUNNING
 
-    def _calls_back_now(self, result: Result, ended: bool) -> bool:
-        if self._monitor.callback is None or ended:
-            return self._monitor.callback is not None
+    def _is_callback_due(self, result: Result) -> bool:
         if self._executor.is_mid_generation:
             return False
-        nit = int(result.nit.max())
-        is_polishing = nit == self._last_nit and self._job.setup.polish
-        is_due = (
-            not self._every or is_polishing or (nit % self._every == 0 and nit != self._last_nit)
-        )
+        nit, last_nit = int(result.nit.max()), self._last_nit
         self._last_nit = nit
-        return is_due
+        if not self._every:
+            return True
+        return self._job.setup.polish if nit == last_nit else nit % self._every == 0
 
     def _agreed(self, stop: Status, save: bool) -> tuple[Status, bool]:
         """Hosts have their own clocks and callbacks, but must all take the same next step."""
@@ -179,24 +173,22 @@ class Supervisor:
 
     def _save_if_due(self) -> None:
         if time.perf_counter() >= self._next_save:
-            self.save()
+            self._save()
 
-    def save(self) -> None:
-        if self._write_checkpoint is not None:
-            started = time.perf_counter()
-            try:
-                self._write_checkpoint()
-            except OSError as error:
-                self._warn_of_save(error)
-            now = time.perf_counter()
-            pause = max(self._least_pause, (now - started) / _SHARE_OF_TIME_SAVING)
-            self._next_save = now + min(pause, _LONGEST_PAUSE)
-
-    def _warn_of_save(self, error: OSError) -> None:
-        if not self._has_warned_of_save:
-            self._has_warned_of_save = True
-            checks.warn(
-                f"checkpoint={str(self._monitor.checkpoint)!r} could not be written: {error}. The "
-                "run goes on and will keep trying, and any earlier checkpoint there is whole. "
-                "Free some space, or make the folder writable."
-            )
+    def _save(self) -> None:
+        if self._write_checkpoint is None:
+            return
+        started = time.perf_counter()
+        try:
+            self._write_checkpoint()
+        except OSError as error:
+            if not self._has_warned_of_save:
+                self._has_warned_of_save = True
+                checks.warn(
+                    f"checkpoint={str(self._monitor.checkpoint)!r} could not be written: {error}. "
+                    "The run goes on and will keep trying, and any earlier checkpoint there is "
+                    "whole. Free some space, or make the folder writable."
+                )
+        now = time.perf_counter()
+        pause = max(self._least_pause, (now - started) / _SHARE_OF_TIME_SAVING)
+        self._next_save = now + min(pause, _LONGEST_PAUSE)

@@ -92,11 +92,6 @@ def take_turn_in_one_kernel(source: int, *given: Any) -> Asked:
     return once_if(answer.count >= 0, lambda _, *given: take_turn(source, *given), blank, *given)
 
 
-def columns(setup: Setup) -> int:
-    """Of a table of values: the objectives', then any violation and constraint values."""
-    return setup.objective_count + setup.constrained + setup.traits.constraint_count
-
-
 def evaluation_from(setup: Setup, table: Any) -> Evaluation:
     count = setup.objective_count
     return Evaluation(

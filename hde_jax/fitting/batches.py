@@ -26,20 +26,22 @@ from hde_jax.core.result import Result, Status
 from hde_jax.core.setup import Setup
 from hde_jax.core.tiling import make_tiling
 from hde_jax.driver.monitor import Monitor, progress_bar
-from hde_jax.fitting import multistart
-from hde_jax.fitting.loops import CompiledDescents
+from hde_jax.fingerprint import digest
+from hde_jax.fitting import loops, multistart
 from hde_jax.fitting.model import Model
 from hde_jax.fitting.multistart import Descents
-from hde_jax.fitting.refinement import Refinement
+from hde_jax.fitting.problem import Problem
+from hde_jax.fitting.profiles import quantiles_for
+from hde_jax.fitting.refinement import result_of
 from hde_jax.fitting.result import FitResult, FitSettings
-from hde_jax.fitting.stacks import Batch
+from hde_jax.fitting.stacks import Arguments, Batch, read_batch
 from hde_jax.fitting.task import Task
 from hde_jax.fitting.uncertainty import Doubt
 from hde_jax.machine import core_count, default_device
 from hde_jax.objective.objective import Objective
-from hde_jax.objective.tracing.computation import Traced
+from hde_jax.objective.tracing.computation import Traced, trace
 from hde_jax.saving.file_format import FileFormat
-from hde_jax.saving.identity import another_problem
+from hde_jax.saving.identity import another_problem, describe_algorithm, problem_hash
 from hde_jax.trees import PyTree, Tree, by_name, tree_rows
 from hde_jax.xla.program import Program, for_loops, wait_for
 
@@ -51,6 +53,12 @@ _GROUPS_IN_A_CHUNK = 16
 _STEPS = 8  # between two regroupings
 _KEPT_MINIMA = 4
 _SAVING_SHARE = 0.05  # of the time
+_HASHED_OPTIONS = "x0", "target", "stall_evals", "xtol", "polish", "history", "keep_population"
+_PROBES = 4
+_NEEDS_JAX = (
+    "batch_axes needs a model and constraints that JAX can trace. Write them with jax.numpy in "
+    "place of numpy, or call fit for each data set in a loop."
+)
 
 
 class Parts(NamedTuple):
@@ -64,37 +72,76 @@ class Parts(NamedTuple):
     task: Task
 
 
-class Progress(NamedTuple):
-    """Of one fit. The last two have the leading axis of its one run."""
+def fit_batch(
+    with_problem: Callable[[Callable[[Problem], Any], Arguments], Any],
+    given: Arguments,
+    batch_axes: Any,
+    are_counts: bool,
+    monitor: Monitor,
+) -> FitResult:
+    """One fit of the batch is read as it is, which checks the arguments and sets the precision."""
 
-    task: Task
-    search: Result
-    runs: Descents
+    def suits_model(arguments: Arguments) -> bool:
+        try:
+            return with_problem(lambda _: True, arguments)
+        except Exception:  # a model can object in any way
+            return False
+
+    def parts(_: tuple[()], *shares: Array) -> Parts:
+        return with_problem(_parts_of, batch.arguments_with(list(shares)))
+
+    def work(sample: Problem) -> FitResult:
+        if not isinstance(sample.job.objective, Objective):
+            raise TypeError(_NEEDS_JAX)
+        make = trace(parts, (), *jax.eval_shape(lambda *each: each, *batch.rows(batch.fullest)))
+        file = _BatchFile(monitor.checkpoint, partial(_identity, sample, batch))
+        return BatchFitter(batch, make, sample.settings, file).run(monitor)
+
+    batch = read_batch(given, batch_axes, are_counts, suits_model)
+    try:
+        return with_problem(work, batch.sample)
+    except checks.UntraceableError as error:
+        raise TypeError(_NEEDS_JAX) from error
 
 
-def _parts(make: Traced, shares: list[Array]) -> Parts:
-    return make.computation.outputs.unflatten(make.leaves(*shares))
+def _identity(sample: Problem, batch: Batch) -> dict[str, Any]:
+    """A hash of what the caller gave, and the cost at a few points for what that cannot see."""
+    job, space, key = sample.job, sample.job.setup.space, jnp.zeros(2, np.uint32)
+    assert isinstance(job.objective, Objective)
+    arrays = [(np.ma.getdata(each.array), np.ma.getmask(each.array)) for each in batch.stacks]
+    search = describe_algorithm(job.setup.algorithm, space.dim), job.setup.code_version
+    options = [sample.options.get(name) for name in _HASHED_OPTIONS]
+    settings = sample.settings, sample.budget, job.seed, options
+    probes = [job.objective.at(point, key) for point in space.decode(space.sample(_PROBES), np)]
+    return {
+        "hash": digest(problem_hash(job), search, settings, arrays),
+        "probes": list(map(float, jax.tree.leaves(probes))),
+    }
 
 
-def _start(settings: FitSettings, parts: Parts) -> Progress:
+def _parts_of(problem: Problem) -> Parts:
+    job = problem.job
+    assert isinstance(job.objective, Objective)
+    return Parts(job.setup, job.objective, job.seed, job.x0, *problem.model_and_task())
+
+
+def _start(_: FitSettings, parts: Parts) -> tuple[Result, Descents]:
     setup, objective, seed, x0, model, task = parts
     tiling, first = make_tiling(setup, 1, objective), jnp.zeros(1, np.int32)
     search = setup.named(loop.whole_runs(tiling, setup.anonymous(), objective, seed, x0, first))
-    refinement = Refinement(CompiledDescents(model, in_lockstep=True), task, search, settings)
-    task, runs = refinement.with_slopes_checked(refinement.start())
-    return Progress(task, search, runs)
+    search, run = tree_rows((search, loops.start(model, task, search)), 0)
+    return search, loops.check_autodiff(model, task, run) if model.may_lose_slopes else run
 
 
-def _advance(_: FitSettings, parts: Parts, task: Task, runs: Descents) -> tuple[Descents, Array]:
-    runs = CompiledDescents(parts.model, in_lockstep=True).advance(task, runs, _STEPS)
-    return runs, multistart.status(task, runs)[0] == int(Status.RUNNING)
+def _advance(_: FitSettings, parts: Parts, run: Descents) -> tuple[Descents, Array]:
+    run = loops.descend(parts.model, parts.task, run, _STEPS)
+    return run, multistart.status(parts.task, run) == int(Status.RUNNING)
 
 
-def _finish(settings: FitSettings, parts: Parts, progress: Progress) -> FitResult:
-    descents, (task, search, runs) = CompiledDescents(parts.model, in_lockstep=True), progress
-    result = Refinement(descents, task, search, settings).finished(task, runs, Status.RUNNING)
-    minima = tree_rows(result._minima, (slice(None), slice(_KEPT_MINIMA)))
-    return tree_rows(dataclasses.replace(result, _minima=minima), 0)
+def _finish(settings: FitSettings, parts: Parts, search: Result, run: Descents) -> FitResult:
+    outcome = loops.finish(parts.model, parts.task, run, quantiles_for(settings.level))
+    result = result_of(parts.model, parts.task, search, settings, outcome, Status.RUNNING)
+    return dataclasses.replace(result, _minima=tree_rows(result._minima, slice(_KEPT_MINIMA)))
 
 
 def _for_group(
@@ -104,47 +151,54 @@ def _for_group(
     shares: list[Array],
     *own: PyTree,
 ) -> Tree:
-    return jax.vmap(lambda shares, *own: stage(settings, _parts(make, shares), *own))(shares, *own)
+    def for_one(shares: list[Array], *own: PyTree) -> Tree:
+        return stage(settings, make.computation.outputs.unflatten(make.leaves(*shares)), *own)
+
+    return jax.vmap(for_one)(shares, *own)
 
 
 class BatchFitter:
     """`make` gives the `Parts` of a fit from its shares of the batch's arrays."""
 
-    def __init__(self, batch: Batch, make: Traced, settings: FitSettings) -> None:
-        self._batch, self._make, self._stop = batch, jax.device_put(make), threading.Event()
-        platform = default_device().platform
+    def __init__(
+        self, batch: Batch, make: Traced, settings: FitSettings, file: "_BatchFile"
+    ) -> None:
+        self._batch, self._make, self._file = batch, jax.device_put(make), file
+        self._stop, platform = threading.Event(), default_device().platform
         self._threads = core_count() if platform == "cpu" else 1
         self._group = _group_size(make, batch.size, platform)
+        given = self._make, batch.rows(np.zeros(self._group, int))
+        options = for_loops(platform, has_many_stages=False)
+        start, advance, finish = (
+            Program("the fits", _for_group, stage, settings, compiler_options=options)
+            for stage in (_start, _advance, _finish)
+        )
+        if file.done == batch.size:  # nothing need be compiled
+            self._like = finish.output_shapes(*given, *start.output_shapes(*given))
+            return
+        self._start = start.prepare(*given)
+        self._advance = advance.prepare(*given, self._start.shapes[1])
+        self._finish = finish.prepare(*given, *self._start.shapes)
+        self._like = self._finish.shapes
 
-        def prepare(stage: Callable[..., Any], *own: PyTree) -> Any:
-            options = for_loops(platform, has_many_stages=False)
-            program = Program("the fits", _for_group, stage, settings, compiler_options=options)
-            return program.prepare(self._make, batch.rows(np.zeros(self._group, int)), *own)
-
-        self._start = prepare(_start)
-        progress = self._start.shapes
-        self._advance = prepare(_advance, progress.task, progress.runs)
-        self._finish = prepare(_finish, progress)
-
-    def run(self, monitor: Monitor, identity: Callable[[], str]) -> FitResult:
-        size, stop = self._batch.size, Status.RUNNING
-        results = jax.tree.map(partial(_blank, size), self._finish.shapes)
+    def run(self, monitor: Monitor) -> FitResult:
+        size, file, done = self._batch.size, self._file, self._file.done
+        results = jax.tree.map(partial(_blank, size), self._like)
         results._bars.doubts[:] = Doubt.NO_FIT
-        file = _BatchFile(monitor.checkpoint, identity, results)
-        done = file.resume()
+        file.restore(results)
         try:
             with progress_bar(size, monitor.progress, "fits") as bar:
                 bar.update(done)
-                for rows, found in self._chunks(done, monitor.max_time):
+                for rows, found in self._chunks(done, monitor.max_time) if done < size else ():
                     _write(results, rows, found)
                     done += len(rows)
                     bar.update(len(rows))
-                    file.save_if_due(done)
+                    file.save_if_due(results, done)
             stop = Status.TIME_LIMIT
         except KeyboardInterrupt:
             stop = Status.INTERRUPTED
         finally:
-            file.save(done)
+            file.save(results, done)
         results.status[done:] = stop
         shaped = jax.tree.map(lambda a: a.reshape(self._batch.shape + a.shape[1:]), results)
         if doubts := shaped._counted_doubts():
@@ -173,15 +227,13 @@ class BatchFitter:
         if self._stop.is_set():
             return None
         shares, everyone = self._batch.rows(rows), np.arange(len(rows))
-        progress = self._in_groups(self._start, everyone, shares)
+        searches, runs = self._in_groups(self._start, everyone, shares)
         running = everyone
         while len(running):
-            runs, goes_on = self._in_groups(
-                self._advance, running, shares, progress.task, progress.runs
-            )
-            _write(progress.runs, running, runs)
+            advanced, goes_on = self._in_groups(self._advance, running, shares, runs)
+            _write(runs, running, advanced)
             running = running[goes_on]
-        return self._in_groups(self._finish, everyone, shares, progress)
+        return self._in_groups(self._finish, everyone, shares, searches, runs)
 
     def _in_groups(self, program: Any, rows: np.ndarray, *arguments: PyTree) -> Any:
         """The last group is filled with copies."""
@@ -218,34 +270,33 @@ def _write(whole: Tree, rows: np.ndarray, part: Tree) -> None:
 class _BatchFile:
     """The checkpoint of a batch, which holds the results of its first fits."""
 
-    def __init__(self, checkpoint: Any, identity: Callable[[], str], results: FitResult) -> None:
+    def __init__(self, checkpoint: Any, identity: Callable[[], dict[str, Any]]) -> None:
         self._path = None if checkpoint is None else Path(checkpoint).expanduser()
-        self._hash = None if checkpoint is None else identity()
-        self._arrays, self._saved, self._due = by_name(results), -1, 0.0
-
-    def resume(self) -> int:
-        """Returns the number of fits that are done."""
+        self.done, self._due = 0, 0.0
+        self._arrays: dict[str, np.ndarray] = {}
         if self._path is None:
-            return 0
-        if not self._path.exists():
+            return
+        self._header = identity()
+        if not self._path.exists():  # a path that cannot be written fails now
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self.save(0)  # so that a path which cannot be written fails now
-            return 0
-        header, arrays = FORMAT.read(self._path)
-        if header["hash"] != self._hash:
+            FORMAT.write(self._path, self._header | {"done": 0}, {})
+        header, self._arrays = FORMAT.read(self._path)
+        is_same = header["hash"] == self._header["hash"]
+        if not (is_same and checks.are_close(header["probes"], self._header["probes"])):
             raise another_problem(self._path, "it holds the fits of other code, data or settings")
-        self._saved = header["done"]
-        for name, array in self._arrays.items():
-            array[: self._saved] = arrays[name]
-        return self._saved
+        self.done = header["done"]
 
-    def save_if_due(self, done: int) -> None:
+    def restore(self, results: FitResult) -> None:
+        for name, array in by_name(results).items() if self.done else ():
+            array[: self.done] = self._arrays.pop(name)
+
+    def save_if_due(self, results: FitResult, done: int) -> None:
         if (started := time.perf_counter()) >= self._due:
-            self.save(done)
+            self.save(results, done)
             self._due = started + (time.perf_counter() - started) / _SAVING_SHARE
 
-    def save(self, done: int) -> None:
-        if self._path is not None and done > self._saved:
-            header = {"hash": self._hash, "done": done}
-            FORMAT.write(self._path, header, tree_rows(self._arrays, slice(done)))
-            self._saved = done
+    def save(self, results: FitResult, done: int) -> None:
+        if self._path is not None and done > self.done:
+            header = self._header | {"done": done}
+            FORMAT.write(self._path, header, by_name(tree_rows(results, slice(done))))
+            self.done = done

@@ -2,14 +2,16 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Container, Hashable, Iterator
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, MutableMapping
 from numbers import Real
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hde_jax.checks import is_traced
 from hde_jax.objective.layout import array_module, is_numbers
 from hde_jax.trees import AnyArray, PyTree
 
@@ -83,53 +85,62 @@ def refuse(name: str, array: AnyArray, is_bad: AnyArray, remedy: str) -> None:
         raise ValueError(f"{name}{list(map(int, first))} is {array[first]}{others}. {remedy}")
 
 
-def gaps_in(name: str, x: PyTree, shape: tuple[int, ...] | None) -> np.ndarray:
-    """Which values of a ydata of this shape have a gap in their x. With None, none may."""
-    gaps = np.zeros(shape or (), bool)
+def gaps_in(name: str, x: PyTree, shape: tuple[int, ...], may_omit: bool) -> np.ndarray:
+    """Which values of a ydata of this shape have a gap in their x."""
+    gaps = np.zeros(shape, bool)
     for path, leaf in jax.tree.leaves_with_path(x):
         if not (isinstance(leaf, np.ndarray) and (is_nan := _gaps_of(leaf)).any()):
             continue
-        spread = None if shape is None else _spread(is_nan, shape)
+        spread = _spread(is_nan, shape) if may_omit else None
         if spread is None:
-            other = ', or pass nan_policy="omit"' if shape is None else ""
+            other = "" if may_omit else ', or pass nan_policy="omit"'
             remedy = f"Remove that point from xdata, ydata and sigma{other}."
-            refuse(
-                name + jax.tree_util.keystr(path), array_module(leaf).asarray(leaf), is_nan, remedy
-            )
-        gaps = gaps | np.asarray(spread)
+            refuse(name + jax.tree_util.keystr(path), leaf, is_nan, remedy)
+        gaps |= np.asarray(spread)
     return gaps
 
 
 def without_rows(x: PyTree, gaps: np.ndarray) -> PyTree:
+    """As in `curve_fit`, the model of a vector does not see the rows that have gaps."""
+
     def shorten(_: Path, leaf: PyTree) -> PyTree:
-        axis = _axis_of(getattr(leaf, "shape", ()), len(gaps))
-        if axis is None:
+        axes = [axis for axis, size in enumerate(getattr(leaf, "shape", ())) if size == len(gaps)]
+        if not axes:
             return leaf
-        rows = array_module(leaf).take(leaf, np.flatnonzero(~gaps), axis)
+        # `curve_fit` has the points along the last axis.
+        rows = array_module(leaf).take(leaf, np.flatnonzero(~gaps), axes[-1])
         if rows.dtype == object and _gaps_of(leaf).any():
             is_real = all(isinstance(entry, Real) for entry in rows.flat)
             return np.array(rows.tolist()) if is_real else rows  # only the gaps made them objects
         return rows
 
-    return _map_in_order(shorten, x)
+    return _map_in_order(shorten, x) if gaps.ndim == 1 and gaps.any() else x
 
 
 def without_unread(xdata: PyTree, accepts: Accepts) -> PyTree:
     """Without the columns of dates, or with gaps, that the model does not read."""
     xdata = with_dicts(xdata)
-    if not any(map(_is_troublesome, _columns(xdata))):
-        return xdata
-    read: set[int] = set()
-    if not accepts(_rebuilt(xdata, lambda columns: _WatchedColumns(columns, read))):
-        # A jitted model takes only plain dicts, so it is asked about each such column.
-        for column in filter(_is_troublesome, _columns(xdata)):
-            if id(column) not in read and not _is_ignored(column, xdata, accepts):
-                read.add(id(column))
+    unread: set[int] = set()
+
+    def watched(columns: dict[Hashable, PyTree]) -> _WatchedColumns:
+        suspects = {name: column for name, column in columns.items() if _is_troublesome(column)}
+        unread.update(map(id, suspects.values()))
+
+        def read(name: Hashable, held: PyTree) -> PyTree:
+            if name not in suspects:
+                return held
+            unread.discard(id(suspects[name]))
+            return jnp.zeros(held.shape) if is_traced(held) else _with_labels_filled(suspects[name])
+
+        arrays = {name: np.asarray(v) for name, v in columns.items() if _is_concrete_array(v)}
+        stand_ins = {name: _without_arithmetic(arrays[name].shape) for name in suspects}
+        return _WatchedColumns(columns | arrays | stand_ins, read)
 
     def needed(columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:
-        return {k: v for k, v in columns.items() if id(v) in read or not _is_troublesome(v)}
+        return {name: column for name, column in columns.items() if id(column) not in unread}
 
-    return _rebuilt(xdata, needed)
+    probe = _rebuilt(xdata, watched)
+    return _rebuilt(xdata, needed) if unread and accepts(probe) else xdata
 
 
 def with_real_columns(x: PyTree, accepts: Accepts | None) -> PyTree:
@@ -179,25 +190,11 @@ def _map_in_order(
     )
 
 
-def _is_ignored(column: PyTree, xdata: PyTree, accepts: Accepts) -> bool:
-    """Whether the model runs without the column, and also with one that it cannot compute with.
-
-    The first alone would pass a model that sums whatever columns it gets.
-    """
-
-    def with_stand_in(stand_in: object) -> PyTree:
-        def make(columns: dict[Hashable, PyTree]) -> dict[Hashable, PyTree]:
-            sound = {k: np.zeros(np.shape(v)) for k, v in columns.items() if _is_troublesome(v)}
-            own = {k: stand_in for k, v in columns.items() if v is column}
-            return {k: v for k, v in (columns | sound | own).items() if k not in own or stand_in}
-
-        return read_x("xdata", _rebuilt(xdata, make))
-
-    # Random keys pass through `jit` as an array does, and refuse all arithmetic.
-    bits: Any = np.zeros((*np.shape(column), 2), np.uint32)
-    keys, marker = jax.random.wrap_key_data(bits, impl="threefry2x32"), object()
-    spoilt = _map_in_order(lambda _, leaf: keys if leaf is marker else leaf, with_stand_in(marker))
-    return accepts(with_stand_in(None)) and accepts(spoilt)
+def _without_arithmetic(shape: tuple[int, ...]) -> Array:
+    """Random keys pass through `jit` as an array does, and stop a model that sums all leaves."""
+    bits: Any = np.zeros((*shape, 2), np.uint32)
+    with jax.ensure_compile_time_eval():
+        return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def _full_shape(numbers: PyTree) -> tuple[int, ...] | None:
@@ -227,24 +224,18 @@ def _is_missing(label: Any) -> bool:
 
 def _is_list_with_gaps(node: PyTree) -> bool:
     """Whether it is a list of labels or numbers with gaps that an array of reals cannot hold."""
-    if type(node) is not list or all(isinstance(item, float | int) for item in node):
+    if type(node) is not list or all(isinstance(item, float | int | np.number) for item in node):
         return False
     present = [item for item in node if not _is_missing(item)]
-    if is_numbers(node) and not any(isinstance(item, str | bytes) for item in present):
-        return False
     return 0 < len(present) < len(node) and all(map(np.isscalar, present))
 
 
-def _with_labels_filled(column: np.ndarray) -> np.ndarray:
+def _with_labels_filled(given: PyTree) -> np.ndarray:
     """With the first label in the gaps, so that a model can look each one up."""
+    column = np.asarray(given)
     if column.dtype != object or (gaps := _gaps_of(column)).all():
         return column
-    return np.where(gaps, column[~gaps][:1], column) if gaps.any() else column
-
-
-def _axis_of(shape: tuple[int, ...], length: int) -> int | None:
-    """The last of that length, as `curve_fit` has the points along the last axis."""
-    return max((axis for axis, size in enumerate(shape) if size == length), default=None)
+    return np.where(gaps, column[~gaps][:1], column)
 
 
 def _spread(is_nan: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -258,15 +249,12 @@ def _spread(is_nan: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
     return flags.reshape([size if size == len(flags) else 1 for size in shape])
 
 
-def _columns(xdata: PyTree) -> list[PyTree]:
-    """The values of the dicts in it."""
-    found: list[PyTree] = []
-    _rebuilt(xdata, lambda columns: found.extend(columns.values()))
-    return found
+def _is_concrete_array(column: PyTree) -> bool:
+    return _is_array(column) and array_module(column) is np
 
 
 def _is_troublesome(column: PyTree) -> bool:
-    if not _is_array(column) or array_module(column) is not np:
+    if not _is_concrete_array(column):
         return False
     array = np.asarray(column)
     return array.dtype.kind in "mM" or bool(_gaps_of(array).any()) or np.ma.is_masked(column)
@@ -281,37 +269,32 @@ def _rebuilt(node: PyTree, make: Callable[[dict[Hashable, PyTree]], PyTree]) -> 
     return node
 
 
+@jax.tree_util.register_pytree_node_class
 class _WatchedColumns(dict[Hashable, PyTree]):
-    """Notes the `id` of each column that is read. A loop over the dict reads them all."""
+    """Hands out `read(name, column)`, also within a `jit`. A loop over the dict reads them all."""
 
-    def __init__(self, columns: dict[Hashable, PyTree], read: set[int]) -> None:
+    # Unlike dict's own, these go through the methods below.
+    get, setdefault = Mapping.get, MutableMapping.setdefault  # type: ignore[assignment]
+    keys, values, items = Mapping.keys, Mapping.values, Mapping.items  # type: ignore[assignment]
+
+    def __init__(self, columns: dict[Hashable, PyTree], read: Callable[..., PyTree]) -> None:
         super().__init__(columns)
         self._read = read
 
     def __getitem__(self, name: Hashable) -> PyTree:
-        column = super().__getitem__(name)
-        self._read.add(id(column))
-        is_concrete = _is_array(column) and array_module(column) is np
-        return _with_labels_filled(np.asarray(column)) if is_concrete else column
+        return self._read(name, super().__getitem__(name))
 
     def __iter__(self) -> Iterator[Hashable]:
-        self._read.update(map(id, super().values()))
+        for name, column in super().items():
+            self._read(name, column)
         return super().__iter__()
 
-    def get(self, name: Hashable, default: PyTree = None) -> PyTree:
-        return self[name] if name in self else default  # noqa: SIM401
-
     def pop(self, name: Hashable, *default: PyTree) -> PyTree:
-        column = self.get(name, *default) if default else self[name]
-        super().pop(name, None)
-        return column
+        return self._read(name, super().pop(name, *default))
 
-    def setdefault(self, name: Hashable, default: PyTree = None) -> PyTree:
-        super().setdefault(name, default)
-        return self[name]
+    def tree_flatten(self) -> tuple[list[PyTree], Callable[..., PyTree]]:
+        return [dict(super().items())], self._read
 
-    def values(self) -> Any:
-        return [self[name] for name in self]
-
-    def items(self) -> Any:
-        return [(name, self[name]) for name in self]
+    @classmethod
+    def tree_unflatten(cls, read: Callable[..., PyTree], children: list[PyTree]) -> PyTree:
+        return cls(children[0], read)

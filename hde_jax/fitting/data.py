@@ -1,24 +1,15 @@
 """A fit's data: reading and checking it, and weighing a model's values against it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from hde_jax.fitting.columns import (
-    as_numbers,
-    gaps_in,
-    is_one_array,
-    read_x,
-    refuse,
-    replaced,
-    with_masks,
-    without_rows,
-)
+from hde_jax.fitting import columns
+from hde_jax.fitting.columns import Path, as_numbers, is_one_array, refuse, with_masks
 from hde_jax.objective.layout import array_module
 from hde_jax.trees import PyTree
 from hde_jax.xla.linalg import exact_product
@@ -75,6 +66,17 @@ class Data(NamedTuple):
         return exact_product(self.weights, flat) if self.weights.ndim == 2 else self.weights * flat
 
 
+class DataSet(NamedTuple):
+    """As the user gave it. Its path is empty unless the fit is a joint one."""
+
+    path: Path
+    y: PyTree
+    sigma: PyTree
+
+    def name(self, argument: str) -> str:
+        return argument + jax.tree_util.keystr(self.path)
+
+
 def check_range(data: Data, dtype: np.dtype) -> None:
     """Refuses data whose squares would overflow or underflow."""
     if array_module(data) is not np:
@@ -114,45 +116,53 @@ def flattened(values: PyTree) -> Array:
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
-def read_data(
-    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool, outline: Outline | None = None
-) -> Data:
-    """Without `outline` to tell otherwise, equally long data sets lose the same rows."""
-    if not is_joint(ydata):
-        return _read_set("", xdata, ydata, sigma, omits_nan)
-    entries, structure = jax.tree.flatten_with_path(ydata, is_leaf=is_one_array)
+def data_sets(ydata: PyTree, sigma: PyTree) -> tuple[list[DataSet], Any]:
+    """With the structure that holds them."""
+    is_set = is_one_array if is_joint(ydata) else lambda _: True
+    entries, structure = jax.tree.flatten_with_path(ydata, is_leaf=is_set)
     if not entries:
         raise ValueError("ydata is empty. Pass at least one value.")
-    is_shared = sigma is None or np.isscalar(sigma) or getattr(sigma, "ndim", None) == 0
+    is_number = sigma is None or np.isscalar(sigma) or getattr(sigma, "ndim", None) == 0
+    is_shared = is_number or not is_joint(ydata)
     sigmas = [sigma] * len(entries) if is_shared else parts_like(ydata, sigma)
     if sigmas is None:
         raise ValueError(
             f"ydata holds several data sets, as {structure}. Pass sigma in that structure, or as "
             "one number."
         )
-    xs = parts_like(ydata, xdata)
-    shares_rows = xs is None and omits_nan and len({np.shape(y) for _, y in entries}) == 1
-    own_xs = xs or [xdata if shares_rows else None] * len(entries)
-    lost = [False] * len(entries) if xs is None else _lost_rows(xdata, ydata, omits_nan, outline)
-    sets = [
-        _read_set(jax.tree_util.keystr(path), x, y, part, omits_nan, rows)
-        for (path, y), x, part, rows in zip(entries, own_xs, sigmas, lost, strict=True)
-    ]
-    xp, is_used = array_module(sets), None
-    if any(each.is_used is not None for each in sets):
-        is_used = xp.concatenate(
-            [np.ones(len(s.weights), bool) if s.is_used is None else s.is_used for s in sets]
-        )
-    if shares_rows:  # so each set has lost the same ones
-        x = sets[0].x
-    elif xs is None:
-        x = read_x("xdata", xdata)
-        gaps_in("xdata", x, () if omits_nan else None)
-    else:
-        parts = {path: each.x for (path, _), each in zip(entries, sets, strict=True)}
-        x = replaced(_in_type_of(ydata, xdata), parts)
-    weights = _joined_weights([each.weights for each in sets])
-    return Data(x, jax.tree.unflatten(structure, [each.y for each in sets]), weights, is_used)
+    pairs = zip(entries, sigmas, strict=True)
+    return [DataSet(path, y, own) for (path, y), own in pairs], structure
+
+
+def read_data(
+    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool, outline: Outline, is_dear: bool
+) -> Data:
+    """`outline` tells how the model reads x. If it `is_dear`, it is not asked about integers."""
+
+    def accepts(x: PyTree) -> bool:
+        try:
+            outline(x)
+        except Exception:  # a model can object in any way
+            return False
+        return True
+
+    sets, structure = data_sets(ydata, sigma)
+    values = [as_numbers(each.name("ydata"), each.y) for each in sets]
+    for each, y in zip(sets, values, strict=True):
+        if y.size == 0:
+            raise ValueError(f"{each.name('ydata')} is empty. Pass at least one value.")
+    shapes = {each.path: y.shape for each, y in zip(sets, values, strict=True)}
+    x, gaps = _read_rows(columns.without_unread(xdata, accepts), ydata, shapes, omits_nan, outline)
+    read = [_read_set(*each, omits_nan) for each in zip(sets, values, gaps, strict=True)]
+    ys, weights, used = zip(*read, strict=True)
+    is_used = array_module(used).concatenate(used)
+    is_whole = not omits_nan and array_module(is_used) is np and is_used.all()
+    return Data(
+        x=columns.with_real_columns(x, None if is_dear else accepts),
+        y=structure.unflatten(ys),
+        weights=_joined_weights(weights),
+        is_used=None if is_whole and not any(map(np.any, gaps)) else is_used,
+    )
 
 
 def _in_type_of(ydata: PyTree, other: PyTree) -> PyTree:
@@ -161,92 +171,82 @@ def _in_type_of(ydata: PyTree, other: PyTree) -> PyTree:
     return type(ydata)(other) if are_sequences else other
 
 
-def _lost_rows(xdata: PyTree, ydata: PyTree, omits_nan: bool, outline: Outline | None) -> list[Any]:
-    """For each data set with an x of its own, the rows that it loses to gaps in the others' x.
+def _read_rows(
+    xdata: PyTree, ydata: PyTree, shapes: dict[Path, Any], omits_nan: bool, outline: Outline
+) -> tuple[PyTree, list[np.ndarray]]:
+    """The x data as the model gets it, and the values that each data set loses to gaps in it."""
+
+    def read(path: Path, given: PyTree, shape: tuple[int, ...]) -> tuple[PyTree, np.ndarray]:
+        name = "xdata" + jax.tree_util.keystr(path)
+        may_omit = omits_nan or any(map(np.ma.is_masked, jax.tree.leaves(given)))
+        x = columns.read_x(name, given)
+        return x, columns.gaps_in(name, x, shape, may_omit)
+
+    parts = parts_like(ydata, xdata) if is_joint(ydata) else None
+    if parts is None:  # they share it, and can share its gaps if their shapes are equal
+        shape, *others = set(shapes.values())
+        x, shared = read((), xdata, () if others else shape)
+        return columns.without_rows(x, shared), [shared] * len(shapes)
+    xs, gaps = zip(*map(read, shapes, parts, shapes.values()), strict=True)
+
+    def without(lost: list[np.ndarray]) -> PyTree:
+        shortened = dict(zip(shapes, map(columns.without_rows, xs, lost), strict=True))
+        return columns.replaced(_in_type_of(ydata, xdata), shortened)
+
+    lost = _aligned(list(gaps), lambda lost: parts_like(ydata, outline(without(lost))))
+    return without(lost), lost
+
+
+def _aligned(gaps: list[np.ndarray], outline_without: Outline) -> list[np.ndarray]:
+    """For data sets with an x each, their own gaps and those of the others that they must share.
 
     Keys in common do not prove that the model reads only a set's own x for it. If it reads across,
     the rows must stay aligned.
     """
-    entries = jax.tree.leaves_with_path(ydata, is_leaf=is_one_array)
-    paths = [path for path, _ in entries]
-    xs, _, gaps = zip(
-        *(
-            _with_gaps(jax.tree_util.keystr(path), x, y, omits_nan)
-            for (path, y), x in zip(entries, parts_like(ydata, xdata) or [], strict=True)
-        ),
-        strict=True,
-    )
-    peers: dict[tuple[int, ...], list[np.ndarray]] = {}
-    for own in gaps:
-        peers.setdefault(own.shape, []).append(own)
-    fewest = {shape: min(int((~own).sum()) for own in each) for shape, each in peers.items()}
 
-    def stands_alone(index: int) -> bool:
-        """Whether a row less in its x is a row less in its values, and in no others."""
-        if outline is None:
-            return False
-        parts, shapes = {}, []
-        for j, (path, x, own) in enumerate(zip(paths, xs, gaps, strict=True)):
-            count = fewest[own.shape] - (j == index)
-            is_cut = own.ndim == 1
-            parts[path] = without_rows(x, own | (np.cumsum(~own) > count)) if is_cut else x
-            shapes.append((count,) if is_cut else own.shape)
+    def peers(own: np.ndarray) -> list[int]:
+        return [index for index, other in enumerate(gaps) if other.shape == own.shape]
+
+    def reads_across(index: int) -> bool:
+        """Unless a row less in its x is a row less in its values, and in no others."""
+        lost, shapes = [], []
+        for other, own in enumerate(gaps):
+            count = min(int((~gaps[peer]).sum()) for peer in peers(own)) - (other == index)
+            lost.append(own | (np.cumsum(~own) > count) if own.ndim == 1 else own)
+            shapes.append((count,) if own.ndim == 1 else own.shape)
         try:
-            returned = parts_like(ydata, outline(replaced(_in_type_of(ydata, xdata), parts))) or []
-            return all(np.shape(a) in (b, ()) for a, b in zip(returned, shapes, strict=True))
+            pairs = zip(outline_without(lost), shapes, strict=True)
+            return any(np.shape(returned) not in (shape, ()) for returned, shape in pairs)
         except Exception:  # a model can object in any way
-            return False
+            return True
 
-    lost = {shape: np.logical_and.reduce(each) for shape, each in peers.items()}
+    lost = list(gaps)
     for index, own in enumerate(gaps):
-        if own.ndim == 1 and (own & ~lost[own.shape]).any() and not stands_alone(index):
-            lost[own.shape] |= own
-    return [lost[own.shape] for own in gaps]
-
-
-def _with_gaps(
-    path: str, xdata: PyTree, ydata: ArrayLike, omits_nan: bool
-) -> tuple[PyTree, Array, np.ndarray]:
-    """One data set's x and y, and which of its values have a gap in x."""
-    x, y = read_x(f"xdata{path}", xdata), as_numbers(f"ydata{path}", ydata)
-    if y.size == 0:
-        raise ValueError(f"ydata{path} is empty. Pass at least one value.")
-    has_mask = any(map(np.ma.is_masked, jax.tree.leaves(xdata)))
-    gaps = gaps_in(f"xdata{path}", x, y.shape if omits_nan or has_mask else None)
-    return x, y, np.broadcast_to(gaps, y.shape)
+        is_news = own.ndim == 1 and any((own & ~lost[peer]).any() for peer in peers(own))
+        for peer in peers(own) if is_news and reads_across(index) else ():
+            lost[peer] = lost[peer] | own
+    return lost
 
 
 def _read_set(
-    path: str,
-    xdata: PyTree,
-    ydata: ArrayLike,
-    sigma: PyTree,
-    omits_nan: bool,
-    lost: np.ndarray | bool = False,
-) -> Data:
-    """Masked values, those with an infinite sigma and the `lost` rows are always left out."""
-    ydata, sigma = with_masks(ydata), with_masks(sigma)
-    x, y, gaps = _with_gaps(path, xdata, ydata, omits_nan)
-    gaps = gaps | lost
-    xp = array_module(y)
+    given: DataSet, y: Array, gaps: np.ndarray, omits_nan: bool
+) -> tuple[Array, Array, Array]:
+    """Its parts of `Data`. Masked values and those with an infinite sigma are always left out."""
+    name, xp = given.name("ydata"), array_module(y)
     is_missing: Any = gaps | (xp.isnan(y) if omits_nan else np.zeros(y.shape, bool))
-    if np.ma.is_masked(ydata):
-        is_missing = is_missing | np.ma.getmaskarray(ydata)
-    remedy = 'Remove it, or pass nan_policy="omit".'
-    refuse(f"ydata{path}", y, ~xp.isfinite(y) & ~is_missing, remedy)
-    weights, is_missing = _weights(f"sigma{path}", sigma, y, is_missing)
-    is_known = array_module(is_missing) is np
-    if is_known and is_missing.all():
-        raise ValueError(f"Every value of ydata{path} is NaN or left out. Pass at least one.")
-    if not omits_nan and is_known and not is_missing.any():
-        return Data(x=x, y=y, weights=weights, is_used=None)
-    xp, copies = array_module(y, is_missing), 2 if np.iscomplexobj(y) else 1
-    y, is_used = xp.where(is_missing, 0, y), xp.tile(~is_missing.ravel(), copies)
-    if y.ndim == 1 and gaps.any():  # as in curve_fit, the model does not see these rows
-        kept = np.tile(~gaps, copies)
-        weights = weights[kept] if weights.ndim == 1 else weights[kept][:, kept]
-        x, y, is_used = without_rows(x, gaps), y[~gaps], is_used[kept]
-    return Data(x=x, y=y, weights=weights, is_used=is_used)
+    if np.ma.is_masked(masked := with_masks(given.y)):
+        is_missing = is_missing | np.ma.getmaskarray(masked)
+    refuse(name, y, ~xp.isfinite(y) & ~is_missing, 'Remove it, or pass nan_policy="omit".')
+    weights, is_missing = _weights(given.name("sigma"), with_masks(given.sigma), y, is_missing)
+    if array_module(is_missing) is np and is_missing.all():
+        raise ValueError(f"Every value of {name} is NaN or left out. Pass at least one.")
+    copies = 2 if np.iscomplexobj(y) else 1
+    y = array_module(y, is_missing).where(is_missing, 0, y)
+    is_used = array_module(is_missing).tile(~is_missing.ravel(), copies)
+    if y.ndim != 1 or not gaps.any():
+        return y, weights, is_used
+    kept = np.tile(~gaps, copies)
+    return y[~gaps], weights[kept] if weights.ndim == 1 else weights[kept][:, kept], is_used[kept]
 
 
 def _prediction(returned: PyTree, y: Array, name: str) -> Array:
@@ -332,7 +332,7 @@ def _whitener(name: str, covariance: Array) -> Array:
     )
 
 
-def _joined_weights(parts: list[Array]) -> Array:
+def _joined_weights(parts: Sequence[Array]) -> Array:
     xp = array_module(parts)
     if all(part.ndim == 1 for part in parts):
         return xp.concatenate(parts)

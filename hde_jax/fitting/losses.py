@@ -6,7 +6,7 @@ For counts y with the means m, the cost is Poisson's deviance, 2 Σ (m - y + y l
 
 import dataclasses
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Literal
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from jax.typing import ArrayLike
 
 from hde_jax import checks
 from hde_jax.fitting.data import Data, flattened
-from hde_jax.fitting.differences import Slopes
 from hde_jax.fitting.task import Quadratic
 from hde_jax.objective.layout import array_module
 from hde_jax.xla.linalg import exact_product
@@ -25,6 +24,7 @@ LossName = Literal["squares", "poisson", "soft_l1", "huber", "cauchy"]
 ROBUST = {"soft_l1": 1.287, "huber": 1.345, "cauchy": 2.385}
 _MEDIAN_SIZE = 0.6745  # of a normal deviate
 _FAR_OUT = 1e3  # times the size of most data
+_DROWNING = 1e12  # times the next smaller value
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +41,9 @@ class Loss:
     def is_estimated(self) -> bool:
         return self.shows_noise is not None
 
+    def at_scale(self, scale: Array | None) -> "Loss":
+        return self if scale is None else dataclasses.replace(self, scale=scale)
+
     def cost(self, values: Array) -> Array:
         xp = array_module(self, values)
         if self.counts is not None:
@@ -55,18 +58,17 @@ class Loss:
         if self.counts is not None:  # a count's weight is 1 / sqrt(count)
             return xp.sqrt(self.counts.sum())
         if self.scale is not None:  # an outlier has next to no weight, however large it is
-            usual = _FAR_OUT * xp.quantile(sizes, 0.9)
+            usual = _FAR_OUT * xp.nanmedian(xp.where((sizes > 0) | ~sizes.any(), sizes, xp.nan))
             sizes = xp.where((usual > 0) & xp.isfinite(sizes), xp.minimum(sizes, usual), sizes)
         return xp.sqrt((sizes**2).sum())
 
-    def expand(self, found: Slopes) -> tuple[Quadratic, Array]:
+    def expand(self, values: Array, slopes: Array) -> tuple[Quadratic, Array]:
         """The cost near each point, and the autocorrelation of the residuals there.
 
         The gradient is exact. The curvature is Newton's in the means for counts, and that of
         iteratively reweighted least squares for a robust loss.
         """
-        xp = array_module(self, found)
-        values, slopes, barrier = found.values, found.slopes, None
+        xp, barrier = array_module(self, values, slopes), None
         residuals = standardised = values
         if self.counts is not None:
             counts = xp.broadcast_to(self.counts, values.shape)
@@ -179,13 +181,14 @@ def _deviance(means: Array, counts: Array, xp: ModuleType) -> Array:
 def read_loss(
     name: str, scale: ArrayLike | None, data: Data, has_sigma: bool, absolute_sigma: bool
 ) -> Loss:
-    name = checks.one_of("loss", name, get_args(LossName))
     if name in ROBUST:
         if absolute_sigma:
             raise ValueError(
                 f"loss={name!r} takes the size of the error bars from the residuals, since "
                 "outliers do not follow sigma. Leave absolute_sigma out."
             )
+        if name != "cauchy" and array_module(data) is np:
+            _refuse_fill_values(name, data)
         if scale is None:
             return Loss(name, scale=_first_scale(name, data), shows_noise=_shows_noise(data))
         size = checks.number("loss_scale", scale)
@@ -209,6 +212,18 @@ def read_loss(
             "counts, and put the background in the model."
         )
     return Loss(name, counts=xp.where(counts < 0, xp.nan, counts))
+
+
+def _refuse_fill_values(name: str, data: Data) -> None:
+    """Such a value adds so much to the cost that the rest of the data is lost in its rounding."""
+    sizes = np.abs(data.weighted(data.y))
+    upper = np.sort(sizes[sizes > 0])[(np.count_nonzero(sizes) - 1) // 2 :]
+    if len(huge := upper[1:][upper[1:] > _DROWNING * upper[:-1]]):
+        raise ValueError(
+            f"ydata holds a value of size {huge[0]:.3g}, after any division by sigma, beside which "
+            f"loss={name!r} cannot see the others. If it marks missing data, replace it with NaN "
+            'and pass nan_policy="omit". Otherwise pass loss="cauchy".'
+        )
 
 
 def _first_scale(name: str, data: Data) -> Array:

@@ -170,6 +170,7 @@ def has_converged(task: Task, state: MarquardtState) -> Array:
     """Whether it has gone as far as rounding allows, or cannot move at all."""
     cost = state.quadratic.cost
     is_level = (state.promised <= resolution(cost, task.signal)) & is_undamped(state)
+    is_level |= state.promised == 0  # as in a corner of the box, where no damping would help
     if state.constraints is not None:  # only a point that is strictly feasible can be the result
         is_level &= (violations(task, state.constraints.values) == 0).all()
     may_return = (state.trial != state.point).any() & (state.steps <= _MOST_RETURNS)

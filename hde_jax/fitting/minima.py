@@ -9,7 +9,6 @@ from hde_jax.algorithms.minima import Ends, Minima
 from hde_jax.fitting.marquardt import resolution
 from hde_jax.fitting.task import Task
 from hde_jax.objective.layout import array_module
-from hde_jax.objective.space import Space
 
 KEPT = 12
 _SAME_PLACE = 0.02  # of the box's width
@@ -18,10 +17,6 @@ _PLATEAU_DESCENTS = 1000
 _TREND = 2.5  # standard deviations of the autocorrelation of white noise, which are 1 / sqrt(n)
 _BARRIERS_COST = 1e-5  # in deviance, of keeping the means of counts just above zero
 _CROWD = 20.0  # in chi-square; the best few of many fits to pure noise lie closer than this
-
-
-def empty(space: Space) -> Minima:
-    return Minima.empty(jnp.zeros((KEPT, space.dim), space.dtype))
 
 
 def coarse_tolerance(task: Task) -> Array:

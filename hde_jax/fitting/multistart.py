@@ -57,6 +57,10 @@ class Descents(NamedTuple):
     is_settled: Array
     loss_scale: Array | None  # if it is being estimated, the one that all costs here are for
     best_loss_scale: Array | None  # the one that the best point suggests
+    has_lost_slopes: Array  # whether autodiff has proved wrong, so that differences take its place
+
+    def after(self, evaluations: Array) -> "Descents":
+        return self._replace(nfev=self.nfev + evaluations.astype(self.nfev.dtype))
 
 
 def start(task: Task, width: int, run: Array, point: Array, best: Fitness, nfev: Array) -> Descents:
@@ -77,11 +81,12 @@ def start(task: Task, width: int, run: Array, point: Array, best: Fitness, nfev:
         best_autocorrelation=jnp.ones((), space.dtype),
         nfev=nfev,
         improved_at=nfev,
-        minima=minima.empty(space),
+        minima=Minima.empty(jnp.zeros((minima.KEPT, space.dim), space.dtype)),
         fresh_ended=jnp.int32(0),
         is_settled=jnp.bool(False),
         loss_scale=task.first_loss_scale,
         best_loss_scale=task.first_loss_scale,
+        has_lost_slopes=jnp.bool(False),
     )
 
 
@@ -102,10 +107,10 @@ def status(task: Task, descents: Descents) -> Array:
     return xp.select(conditions, list(map(np.int32, ends)), np.int32(Status.RUNNING))
 
 
-def ask(task: Task, descents: Descents) -> tuple[Array, Array, Array | None]:
-    """The points [n, D] to evaluate next, the model's `sensitivity` near each, and the scale."""
-    current = descents.current
-    return current.trial, sensitivity(task, current.quadratic), descents.loss_scale
+def ask(task: Task, descents: Descents) -> tuple[Array, Array, Array | None, Array]:
+    """The arguments of `Model.expand` for the points to evaluate next."""
+    shares = sensitivity(task, descents.current.quadratic)
+    return descents.current.trial, shares, descents.loss_scale, descents.has_lost_slopes
 
 
 def sensitivity(task: Task, quadratics: Quadratic) -> Array:
@@ -118,27 +123,27 @@ def sensitivity(task: Task, quadratics: Quadratic) -> Array:
 
 def tell(task: Task, descents: Descents, found: Expansion, evaluations: Array) -> Descents:
     """Takes in the evaluation of every descent's trial, and restarts those that have ended."""
-    descents = _with_best(task, descents, found, evaluations)
+    descents = _with_best(task, descents.after(evaluations), found)
     advance = partial(marquardt.advance, task, task.space.continuous)
     descents = descents._replace(
         current=jax.vmap(advance)(descents.current, found), turn=descents.turn + 1
     )
-    ends, ended, leads = _ends(task, descents)
+    cost = jax.vmap(partial(marquardt.feasible_cost, task))(descents.current)
+    ends, ended, leads = _ends(task, descents, cost)
     is_improving = (leads & ~ended).any()
 
     def with_ends() -> Descents:
-        restarted = _restart(task, _with_ends(task, descents, ends, ended, is_improving), ended)
-        return _with_smaller_loss_scale(task, restarted, is_improving)
+        recorded = _with_ends(task, descents, ends, ended & jnp.isfinite(cost), is_improving)
+        return _with_smaller_loss_scale(task, _restart(task, recorded, ended), is_improving)
 
     # Many turns need none of that.
     has_news = ended.any() | minima.is_outdated(task, descents.minima, descents.best.value)
     return update_if(has_news, with_ends, descents)
 
 
-def _ends(task: Task, descents: Descents) -> tuple[Ends, Array, Array]:
+def _ends(task: Task, descents: Descents, cost: Array) -> tuple[Ends, Array, Array]:
     """The minima that were reached, which descents have ended, and which are in the lead."""
     current, known, best = descents.current, descents.minima, descents.best.value
-    cost = jax.vmap(partial(marquardt.feasible_cost, task))(current)
     leads = (cost <= best + marquardt.resolution(best, task.signal)) | (descents.kinds == FIRST)
     fall, aim = jax.vmap(partial(marquardt.step_in_sight, task))(current)
     limit = cost - jnp.maximum(fall, 0)
@@ -164,7 +169,7 @@ def _ends(task: Task, descents: Descents) -> tuple[Ends, Array, Array]:
 
 
 def _with_ends(
-    task: Task, descents: Descents, ends: Ends, ended: Array, is_improving: Array
+    task: Task, descents: Descents, ends: Ends, ended_feasible: Array, is_improving: Array
 ) -> Descents:
     """Records the minima that were reached, and decides whether that settles the fit."""
     space, quadratics = task.space, descents.current.quadratic
@@ -173,8 +178,7 @@ def _with_ends(
     known = minima.record(
         task, descents.minima, ends, is_flat, space.encode(descents.best_point), best
     )
-    is_feasible = jnp.isfinite(jax.vmap(partial(marquardt.feasible_cost, task))(descents.current))
-    is_counted = ended & is_feasible & (descents.kinds == FRESH)
+    is_counted = ended_feasible & (descents.kinds == FRESH)
     fresh_ended = descents.fresh_ended + is_counted.sum(dtype=jnp.int32)
     is_enough = minima.is_settled(
         task, known, fresh_ended, descents.best_autocorrelation, descents.best_sensitivity
@@ -183,25 +187,34 @@ def _with_ends(
     return descents._replace(minima=known, fresh_ended=fresh_ended, is_settled=is_settled)
 
 
+def next_loss_scale(task: Task, descents: Descents) -> tuple[Array, Array]:
+    """The one that the best point suggests, and whether it is clearly below the present one."""
+    assert descents.loss_scale is not None
+    rounding = np.finfo(task.space.dtype).eps ** 0.75 * task.signal / task.count**0.5
+    scale = array_module(task, descents).maximum(descents.best_loss_scale, rounding)
+    return scale, (scale > 0) & (scale < _SAME_SCALE * descents.loss_scale)
+
+
 def _with_smaller_loss_scale(task: Task, descents: Descents, is_improving: Array) -> Descents:
     """Begins again from the best point, if its residuals are clearly less than the scale allows.
 
     The scale only ever shrinks, so this ends.
     """
-    if descents.loss_scale is None or descents.best_loss_scale is None:
+    if descents.loss_scale is None:
         return descents
-    rounding = jnp.finfo(task.space.dtype).eps ** 0.75 * task.signal / task.count**0.5
-    scale = jnp.maximum(descents.best_loss_scale, rounding)
-    shrinks = ~is_improving & (scale > 0) & (scale < _SAME_SCALE * descents.loss_scale)
+    scale, is_smaller = next_loss_scale(task, descents)
+    shrinks = is_smaller & ~is_improving
     # No cost is higher at a smaller scale, so the best one holds until its point is evaluated.
     again = start(
         task, len(descents.kinds), descents.turn, descents.best_point, descents.best, descents.nfev
     )
-    again = again._replace(key=descents.key, turn=descents.turn, loss_scale=scale)
-    return choose(shrinks, again._replace(best_loss_scale=scale), descents)
+    again = again._replace(
+        key=descents.key, turn=descents.turn, has_lost_slopes=descents.has_lost_slopes
+    )
+    return choose(shrinks, again._replace(loss_scale=scale, best_loss_scale=scale), descents)
 
 
-def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Array) -> Descents:
+def _with_best(task: Task, descents: Descents, found: Expansion) -> Descents:
     costs = found.quadratic.cost
     violations = jnp.where(jnp.isinf(costs), jnp.inf, found.violation)
     fitness = Fitness(value=costs, violation=violations, excess=violations)
@@ -211,7 +224,6 @@ def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Ar
     point, best = choose(
         improves, (point, fitness.at(leader)), (descents.best_point, descents.best)
     )
-    nfev = descents.nfev + evaluations.astype(descents.nfev.dtype)
     # The first descent begins at the best point.
     is_at_best = improves | ((descents.kinds[0] == FIRST) & (descents.current.steps[0] == 0))
     row = jnp.where(improves, leader, 0)
@@ -228,8 +240,7 @@ def _with_best(task: Task, descents: Descents, found: Expansion, evaluations: Ar
         best_sensitivity=best_sensitivity,
         best_autocorrelation=best_autocorrelation,
         best_loss_scale=best_loss_scale,
-        nfev=nfev,
-        improved_at=jnp.where(improves, nfev, descents.improved_at),
+        improved_at=jnp.where(improves, descents.nfev, descents.improved_at),
     )
 
 

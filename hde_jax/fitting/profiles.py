@@ -37,7 +37,6 @@ class Contour(NamedTuple):
     unit: Array  # the cost of one unit of chi-square
     height: Array
     stderr: Array  # in search coordinates
-    loss_scale: Array | None  # if it was estimated
 
 
 class ProfilePoint(NamedTuple):
@@ -58,12 +57,18 @@ class Profiles(NamedTuple):
     is_done: Array
 
 
-def height_for(level: float, dof: AnyArray, is_absolute: AnyArray) -> AnyArray:
-    """The quantile of Student's t or, if the errors' size is known, of the normal distribution."""
+def quantiles_for(level: float | None) -> np.ndarray | None:
+    """Those of Student's t, as the table that `height_for` takes."""
+    if level is None:
+        return None
     from scipy import stats
 
-    xp = array_module(dof, is_absolute)
-    quantiles = stats.t.ppf((1 + level) / 2, _TABULATED)
+    return stats.t.ppf((1 + level) / 2, _TABULATED)
+
+
+def height_for(quantiles: AnyArray, dof: AnyArray, is_absolute: AnyArray) -> Array:
+    """If the errors' size is known, it is the quantile of the normal distribution."""
+    xp = array_module(quantiles, dof, is_absolute)
     inverse = xp.where(is_absolute, 0, 1 / xp.maximum(dof, 1))
     table = (xp.asarray(column, inverse.dtype) for column in (1 / _TABULATED, quantiles))
     return xp.interp(inverse, *table).astype(dof.dtype)
@@ -86,16 +91,17 @@ def ends(task: Task, contour: Contour, profiles: Profiles) -> AnyArray:
     bounds = xp.stack([space.floor, space.ceiling])
     is_at_bound = xp.abs(moves) >= xp.abs(bounds - contour.centre[None])
     points = xp.where(is_at_bound, bounds, contour.centre[None] + xp.nan_to_num(moves))
-    return xp.where(xp.isnan(moves), xp.nan, space.decode(points, xp))
+    points = space.decode(points, xp)
+    if space.unlimited is not None:
+        infinite = xp.copysign(xp.inf, bounds)
+        points = xp.where(is_at_bound & space.unlimited.mask[None], infinite, points)
+    return xp.where(xp.isnan(moves), xp.nan, points)
 
 
 def _start_one(task: Task, contour: Contour, direction: Array) -> Profiles:
     space, is_held = task.space, direction != 0
     zero = jnp.zeros((), space.dtype)
-    width = jnp.where(is_held, space.upper - space.lower, 0).sum()
-    guess = contour.height * jnp.where(is_held, contour.stderr, 0).sum()
-    room = _room(task, contour, direction)
-    distance = jnp.minimum(jnp.where(guess > 0, jnp.minimum(guess, width / 10), width / 100), room)
+    room, distance = _room(task, contour, direction), _first_distance(task, contour, direction)
     is_known = jnp.isfinite(contour.cost + contour.unit) & (contour.unit > 0)
     is_needed = is_known & (is_held & space.continuous).any() & (room > 0)
     return Profiles(
@@ -108,6 +114,13 @@ def _start_one(task: Task, contour: Contour, direction: Array) -> Profiles:
         rounds=jnp.int32(0),
         is_done=~is_needed,
     )
+
+
+def _first_distance(task: Task, contour: Contour, direction: Array) -> Array:
+    width = jnp.where(direction != 0, task.space.upper - task.space.lower, 0).sum()
+    guess = contour.height * jnp.where(direction != 0, contour.stderr, 0).sum()
+    distance = jnp.where(guess > 0, jnp.minimum(guess, width / 10), width / 100)
+    return jnp.minimum(distance, _room(task, contour, direction))
 
 
 def _room(task: Task, contour: Contour, direction: Array) -> Array:
@@ -161,19 +174,21 @@ def _next_round(task: Task, contour: Contour, profile: Profiles, cost: Array) ->
     is_found |= is_inside & (here.distance >= room)
     # The profile jumps here, as at a constraint or where the model has no value.
     is_jump = bracket <= _TOLERANCE * inside.distance
-    is_jump |= (inside.distance == 0) & (bracket <= jnp.finfo(cost.dtype).eps ** 0.5 * room)
+    nearest = jnp.finfo(cost.dtype).eps ** 0.5 * _first_distance(task, contour, profile.direction)
+    is_jump |= (inside.distance == 0) & (bracket <= nearest)
     is_lower = cost < contour.cost - _LOWER * contour.unit  # so the fit was not at the minimum
-    is_lost = is_lower | (profile.rounds >= _MOST_ROUNDS)
+    is_open = (profile.rounds >= _MOST_ROUNDS) & jnp.isinf(outside.distance)  # as under a `Near`
+    is_lost = is_lower | ((profile.rounds >= _MOST_ROUNDS) & ~is_open)
     distance = jnp.where(is_found, here.distance, jnp.where(is_jump, inside.distance, distance))
     # The other parameters go on along the line from the best point, as in a linear model.
     onward = jnp.where(inside.distance > 0, distance / inside.distance, 1)
     origin = contour.centre + onward * (inside_point - contour.centre)
     return profile._replace(
         descent=_descent_at(task, contour, origin, profile.direction, distance),
-        distance=jnp.where(is_lost, jnp.nan, distance),
+        distance=jnp.where(is_lost, jnp.nan, jnp.where(is_open, room, distance)),
         inside=inside,
         inside_point=inside_point,
         outside=outside,
         rounds=profile.rounds + 1,
-        is_done=is_found | is_jump | is_lost,
+        is_done=is_found | is_jump | is_open | is_lost,
     )

@@ -1,4 +1,4 @@
-"""What follows the search: the descents, the error bars, the intervals, and the result."""
+"""One fit from its search to its result: watched and saved, or whole inside a user's `jit`."""
 
 import dataclasses
 import math
@@ -14,84 +14,262 @@ import numpy as np
 from jax import Array
 
 from hde_jax import checks
-from hde_jax.algorithms.selection import Fitness
+from hde_jax.core.derivatives import with_derivatives
 from hde_jax.core.job import Job
 from hde_jax.core.result import Result, Status
-from hde_jax.driver.jobs import attach_result
+from hde_jax.driver.jobs import attach_result, compare_at_result, run_job
 from hde_jax.driver.monitor import Monitor, Snapshot, progress_bar, snapshot_of
 from hde_jax.driver.supervisor import Advancing, Supervisor
 from hde_jax.fingerprint import digest
-from hde_jax.fitting import minima, multistart, profiles
-from hde_jax.fitting.loops import CompiledDescents, PythonDescents, prepare_turn
+from hde_jax.fitting import loops, minima, multistart
 from hde_jax.fitting.model import Model
 from hde_jax.fitting.multistart import FRESH, Descents
-from hde_jax.fitting.profiles import Contour
+from hde_jax.fitting.problem import Problem
+from hde_jax.fitting.profiles import quantiles_for
 from hde_jax.fitting.result import FitResult, FitSettings
 from hde_jax.fitting.task import Task
 from hde_jax.fitting.uncertainty import Doubt, Uncertainty
+from hde_jax.objective.external import External
 from hde_jax.objective.layout import array_module
+from hde_jax.objective.objective import Objective
+from hde_jax.optimize import solve_traced
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.saving.identity import another_problem, problem_hash
 from hde_jax.saving.migration import released_digest
 from hde_jax.trees import by_name, tree_rows
-from hde_jax.xla.program import Program, for_single_steps
 
 FORMAT = FileFormat("hde-jax fit descents", 3)
 _NO_LIMIT = np.iinfo(np.int32).max
-_INTERRUPTED = "The fit was interrupted. The result is the best point so far."
 
 
-class DescentExecutor(Advancing):
-    """`runs` is always the latest state, whatever ends the descents."""
+def run_fit(problem: Problem, monitor: Monitor) -> FitResult:
+    """The result, in NumPy and with a leading axis of runs."""
+    job = problem.job
+    file = None if monitor.checkpoint is None else _DescentsFile(monitor.checkpoint, job)
+    # Descents that began when the search's time ran out go on from that same search.
+    is_search_over = file is not None and bool(file.header.get("is_search_cut"))
+    share = 0 if is_search_over else problem.search_share
+    seconds = [monitor.max_time and part * monitor.max_time for part in (share, 1 - share)]
+    first = dataclasses.replace(monitor, max_time=seconds[0], only_opens=is_search_over)
+    with job.failures.reporting():
+        model, task = problem.model_and_task(None if file is None else file.width)
+        if model.in_python:
+            loops.begin_to_compile(model, task, job.run_count)
+        search = run_job(job, first)
+        if isinstance(job.source.fun, External):
+            is_usable = np.isfinite(search.fun[0]) and search.status[0] != Status.INTERRUPTED
+            if is_usable:  # the model is called once more, where it is known to work
+                model = dataclasses.replace(model, eps=problem.rounding_near(search._point[0]))
+                nfev = search.nfev + (np.arange(job.run_count) == 0)
+                search = dataclasses.replace(search, nfev=nfev)
+            rounding: Any = np.asarray(model.eps, task.space.dtype)
+            task = task._replace(model_eps=rounding)
+        refinement = _Refinement(model, task, search, problem.settings)
+        result = refinement.run(job, dataclasses.replace(monitor, max_time=seconds[1]), file)
+        result = job.failures.noted_on(result)
+    compare_at_result(job, monitor, result)
+    best = np.lexsort((result.fun, result.violation))[0]
+    if caveats := " ".join(result._caveats((best,))):
+        checks.warn(caveats)
+    return result
 
-    def __init__(
-        self,
-        advance: Callable[[Task, Descents, int], Descents],
-        task: Task,
-        runs: Descents,
-        result_of: Callable[[Descents], Result],
+
+def trace_fit(problem: Problem, monitor: Monitor) -> FitResult:
+    """Inside `jit` or `vmap`, where nothing can watch."""
+    search, objective = solve_traced(problem.job, monitor), problem.job.objective
+    assert isinstance(objective, Objective)
+    model, task, search = jax.lax.stop_gradient((*problem.model_and_task(), search))
+    refinement = _Refinement(model, task, search, problem.settings)
+    refinement.check_autodiff()
+    refinement.advance(_NO_LIMIT)
+    refined = refinement.finished(Status.RUNNING)
+    if refined.loss_scale is not None and problem.loss.is_estimated:
+        objective = problem.objective_at_scale(refined.loss_scale.min())
+    result = with_derivatives(refined, problem.job.setup, objective)
+    assert isinstance(result, FitResult)
+    errors = result._bars.stderr, result._intervals
+    stderr, ends = jax.tree.map(partial(_without_derivative, result.fun), errors)
+    return dataclasses.replace(result, _bars=result._bars._replace(stderr=stderr), _intervals=ends)
+
+
+@jax.custom_jvp
+def _without_derivative(fun: Array, errors: Array) -> Array:
+    """Errors depend on whatever `fun` does. Their derivative is NaN, as 0 would be wrong."""
+    return errors
+
+
+@_without_derivative.defjvp
+def _unknown_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    errors, change = primals[1], tangents[0]
+    return errors, jnp.full_like(errors, jnp.nan) * change.reshape(-1, *[1] * (errors.ndim - 1))
+
+
+class _Refinement(Advancing):
+    """The descents that follow a search. `_runs` is their latest state, whatever ends them."""
+
+    def __init__(self, model: Model, task: Task, search: Result, settings: FitSettings) -> None:
+        self._model, self._task, self._search, self._settings = model, task, search, settings
+        self._runs = loops.start(model, task, search)
+
+    def run(self, job: Job, monitor: Monitor, file: "_DescentsFile | None") -> FitResult:
+        if np.any(self._search.status == int(Status.INTERRUPTED)):
+            return self.result(Status.INTERRUPTED)
+        try:
+            is_stopped = np.any(self._search.status == int(Status.STOPPED_BY_CALLBACK))
+            stop = Status.STOPPED_BY_CALLBACK if is_stopped else self._supervise(job, monitor, file)
+            if stop != Status.INTERRUPTED:
+                return self.finished(stop)
+        except KeyboardInterrupt:
+            pass
+        except Exception as error:
+            attach_result(error, job, self.result(Status.INTERRUPTED))
+            raise
+        checks.warn("The fit was interrupted. The result is the best point so far.")
+        return self.result(Status.INTERRUPTED)
+
+    def check_autodiff(self) -> None:
+        if self._model.may_lose_slopes:
+            self._runs = self._for_each_run(loops.check_autodiff)
+
+    def advance(
+        self, generations: int, deadline: float = math.inf, between_calls: Any = None
     ) -> None:
-        self.runs, self._advance, self.task, self._result_of = runs, advance, task, result_of
-        self._origin = runs.key, runs.best_point, runs.best, runs.nfev  # the search's outcome
+        self._runs = self._for_each_run(loops.descend, np.int32(generations))
 
-    def advance(self, generations: int, deadline: float, between_calls: Callable[[], None]) -> None:
-        self.runs = self._advance(self.task, self.runs, generations)
+    def result(self, stop: Status = Status.RUNNING) -> FitResult:
+        """Without error bars."""
+        zeros = np.zeros_like(self._runs.best_point)
+        doubts = np.full(zeros.shape, int(Doubt.NO_FIT), np.int32)
+        dof = zeros[:, 0] + self._task.count - self._task.space.continuous.sum(dtype=zeros.dtype)
+        blank = zeros, zeros[:, None] * zeros[..., None], doubts, dof, zeros[:, 0] + np.nan
+        outcome = self._runs, Uncertainty._make(blank), None
+        return result_of(self._model, self._task, self._search, self._settings, outcome, stop)
 
-    def result(self) -> Result:
-        return self._result_of(self.runs)
+    def finished(self, stop: Status) -> FitResult:
+        outcome = self._for_each_run(loops.finish, quantiles_for(self._settings.level))
+        return result_of(self._model, self._task, self._search, self._settings, outcome, stop)
 
-    def snapshot(self, has_runs_axis: bool, result: Result) -> Snapshot:
-        """Its population is the points that the descents have reached."""
-        current = self.runs.current
-        seen: tuple[Any, Any, Any] = (
-            result,
-            self.task.space.decode(current.point, np),
-            current.quadratic.cost,
+    def _for_each_run(self, stage: Callable[..., Any], *more: Any) -> Any:
+        return loops.for_each_run(stage, self._model, self._task, self._runs, *more)
+
+    def _supervise(self, job: Job, monitor: Monitor, file: "_DescentsFile | None") -> Status:
+        """The reason for an early stop; RUNNING if every run ended by itself."""
+        origin = self._runs.key, self._runs.best_point, self._runs.best, self._runs.nfev
+        self.check_autodiff()
+        if file is not None:
+            self._runs = file.resumed(origin, self._task, self._runs)
+
+        def save() -> None:
+            assert file is not None
+            is_search_cut = bool(np.any(self._search.status == int(Status.TIME_LIMIT)))
+            file.save(origin, self._task, self._runs, is_search_cut)
+
+        def snapshot(result: Result) -> Snapshot:
+            """Its population is the points that the descents have reached."""
+            current = self._runs.current
+            seen: Any = result, self._task.space.decode(current.point, np), current.quadratic.cost
+            return snapshot_of(*(seen if job.runs else tree_rows(seen, 0)))
+
+        if monitor.max_time is not None:
+            self.advance(0)  # compiles, off the clock
+        seconds = math.inf if monitor.max_time is None else monitor.max_time
+        with progress_bar(int(self._task.budget) * job.run_count, monitor.progress) as bar:
+            supervisor = Supervisor(job, monitor, self, snapshot, save if file else None, seconds)
+            return supervisor.run(lambda result: bar.update(int(result.nfev.sum()) - bar.n))
+
+
+def result_of(
+    model: Model,
+    task: Task,
+    search: Result,
+    settings: FitSettings,
+    outcome: tuple[Descents, Uncertainty, Array | None],
+    stop: Status,
+) -> FitResult:
+    """For one run or several. `stop` is the status of those that have not ended by themselves."""
+    (runs, bars, ends), xp = outcome, array_module(task, search, outcome)
+    assert runs.best.violation is not None
+    is_finite, is_feasible = xp.isfinite(runs.best.value), runs.best.violation == 0
+    violation = xp.where(is_finite, runs.best.violation, search.violation)
+    status = multistart.status(task, runs)
+    has_ended = (status != int(Status.RUNNING)) & (status != int(Status.INVALID_BOUNDS))
+    failure = xp.where(violation > 0, int(Status.INFEASIBLE), int(Status.NO_FINITE_VALUE))
+    status = xp.where(has_ended & ~is_feasible, failure, status)
+    is_stopped = (status == int(Status.RUNNING)) | (stop == Status.INTERRUPTED)
+    status = xp.where(is_stopped, int(stop), status)
+    is_fitted = is_feasible & task.space.is_valid() & (task.count > 0)
+    fun = xp.where(is_finite, runs.best.value, search.fun)
+    ran_out = (status == int(Status.BUDGET_SPENT)) | (status == int(Status.STALLED))
+    ran_out |= status == int(Status.TIME_LIMIT)
+    has_many_minima = runs.minima.found > multistart.MINIMA_BEFORE_HOPS
+    is_unconfirmed = ran_out & has_many_minima & minima.is_doubtful(task, runs.minima)
+    is_sound = is_fitted & ~is_unconfirmed & (status != int(Status.INTERRUPTED))
+    for doubt in (Doubt.UNCONVERGED, Doubt.ONLY_ROUNDING, Doubt.UNDERFLOW):
+        is_sound &= (bars.doubts != int(doubt)).all(-1)
+    history = search.history
+    if history is not None:
+        history = history._replace(
+            nfev=xp.concatenate([history.nfev[..., :-1], runs.nfev[..., None]], -1),
+            fun=xp.concatenate([history.fun[..., :-1], fun[..., None]], -1),
         )
-        return snapshot_of(*(seen if has_runs_axis else tree_rows(seen, 0)))
+    fields: dict[str, Any] = vars(search) | {
+        "_point": xp.where(task.count > 0, runs.best_point, xp.nan),
+        "fun": xp.where(task.count > 0, fun, xp.nan),
+        "nfev": runs.nfev,
+        "nit": search.nit + runs.turn.astype(search.nit.dtype),
+        "status": status.astype(search.status.dtype),
+        "success": is_sound & (xp.isinf(task.target) | (fun <= task.target)),
+        "violation": violation,
+        "history": history,
+        "_minima": (task.space.decode(runs.minima.points, xp), runs.minima.costs),
+    }
+    scale = model.loss.scale if runs.loss_scale is None else runs.loss_scale
+    return FitResult(
+        **fields,
+        loss_scale=None if scale is None else xp.broadcast_to(scale, fun.shape),
+        _bars=bars,
+        _intervals=ends,
+        _count=xp.broadcast_to(task.count, fun.shape),
+        _is_unconfirmed=is_unconfirmed,
+        _settings=settings,
+    )
 
-    def save(self, file: "DescentsFile", is_search_cut: bool) -> None:
-        has_ended = bool(np.all(multistart.status(self.task, self.runs) != int(Status.RUNNING)))
-        header = {
-            "origin": digest(self._origin),
-            "is_search_cut": is_search_cut,
-            "hashes": [file.hash, problem_hash(file.job)] if has_ended else None,
-        }
-        FORMAT.write(file.path, header, by_name(self.runs))
 
-    def resume(self, file: "DescentsFile") -> None:
+class _DescentsFile:
+    """The file beside a fit's checkpoint. Finished descents answer only for the same problem.
+
+    Its `origin` is the outcome of the search.
+    """
+
+    def __init__(self, checkpoint: str | PathLike[str], job: Job) -> None:
+        search = Path(checkpoint).expanduser()
+        self._path, self._job = Path(f"{search}.descents"), job
+        self._hash = problem_hash(job, job.source.first_hash)
+        if not search.exists():
+            self._path.unlink(missing_ok=True)  # without its search, it cannot be recognised
+        self.header, self._arrays = FORMAT.read(self._path) if self._path.exists() else ({}, {})
+        if self._hash not in (self.header.get("hashes") or [self._hash]):
+            raise another_problem(search, "it holds the finished fit of other code or data")
+        self.width = self._arrays["kinds"].shape[-1] if self._arrays else None
+
+    def save(self, origin: object, task: Task, runs: Descents, is_search_cut: bool) -> None:
+        has_ended = np.all(multistart.status(task, runs) != int(Status.RUNNING))
+        hashes = [self._hash, problem_hash(self._job)] if has_ended else None
+        header = {"origin": digest(origin), "is_search_cut": is_search_cut, "hashes": hashes}
+        FORMAT.write(self._path, header, by_name(runs))
+
+    def resumed(self, origin: object, task: Task, runs: Descents) -> Descents:
         """A file from after another search is left over from another call, and is replaced."""
-        header, arrays = file.header, file.arrays
-        hashed = released_digest if header.get("version", 3) < 3 else digest
-        if header.get("origin") != hashed(self._origin):
-            return
-        expected = by_name(self.runs)
-        if header["version"] == 1:
-            arrays = _from_version_1(arrays, expected)
-        arrays = {name: arrays.get(name, fresh) for name, fresh in expected.items()}
-        shapes = [{name: a.shape for name, a in named.items()} for named in (arrays, expected)]
-        if shapes[0] == shapes[1] and arrays["nfev"].max() <= self.task.budget:
-            self.runs = jax.tree.unflatten(jax.tree.structure(self.runs), map(arrays.get, expected))
+        version, fresh = self.header.get("version", 3), by_name(runs)
+        if self.header.get("origin") != (released_digest if version < 3 else digest)(origin):
+            return runs
+        saved = _from_version_1(self._arrays, fresh) if version == 1 else fresh | self._arrays
+        has_same_shapes = all(saved[name].shape == array.shape for name, array in fresh.items())
+        if not has_same_shapes or saved["nfev"].max() > task.budget:
+            return runs
+        return jax.tree.unflatten(jax.tree.structure(runs), map(saved.get, fresh))
 
 
 def _from_version_1(
@@ -108,203 +286,3 @@ def _from_version_1(
         arrays["current/steps"] = np.zeros_like(saved["current/steps"])
         arrays |= {name: fresh[name] for name in ("minima/costs", "minima/found")}
     return arrays
-
-
-class DescentsFile:
-    """The file beside a fit's checkpoint. Finished descents answer only for the same problem."""
-
-    def __init__(self, checkpoint: str | PathLike[str], job: Job) -> None:
-        search = Path(checkpoint).expanduser()
-        self.path, self.job = Path(f"{search}.descents"), job
-        self.hash = problem_hash(job, job.source.first_hash)
-        if not search.exists():
-            self.path.unlink(missing_ok=True)  # without its search, it cannot be recognised
-        self.header, self.arrays = FORMAT.read(self.path) if self.path.exists() else ({}, {})
-        if self.hash not in (self.header.get("hashes") or [self.hash]):
-            raise another_problem(search, "it holds the finished fit of other code or data")
-
-    def suiting(self, model: Model) -> Model:
-        """The model with as many descents at a time as the file holds."""
-        kinds = self.arrays.get("kinds")
-        return model if kinds is None else dataclasses.replace(model, width=kinds.shape[-1])
-
-
-@dataclasses.dataclass(frozen=True)
-class Refinement:
-    """Everything here has a leading axis of runs."""
-
-    loop: CompiledDescents | PythonDescents
-    task: Task
-    search: Result
-    settings: FitSettings
-
-    def run_traced(self) -> FitResult:
-        """Inside `jit` or `vmap`, where nothing can watch."""
-        task, runs = self.with_slopes_checked(self.start())
-        return self.finished(task, self.loop.advance(task, runs, _NO_LIMIT), Status.RUNNING)
-
-    def run(self, job: Job, monitor: Monitor, file: DescentsFile | None) -> FitResult:
-        executor = DescentExecutor(self.loop.advance, self.task, self.start(), self._so_far)
-        stops = (Status.INTERRUPTED, Status.STOPPED_BY_CALLBACK)
-        stop = next((each for each in stops if np.any(self.search.status == int(each))), None)
-        try:
-            if not stop:
-                executor.task, executor.runs = self.with_slopes_checked(executor.runs)
-            stop = stop or self._descend(job, executor, monitor, file)
-            if stop == Status.INTERRUPTED:
-                return self._so_far(executor.runs, stop)
-            return self.finished(executor.task, executor.runs, stop)
-        except KeyboardInterrupt:
-            checks.warn(_INTERRUPTED)
-            return self._so_far(executor.runs, Status.INTERRUPTED)
-        except Exception as error:
-            attach_result(error, job, self._so_far(executor.runs, Status.INTERRUPTED))
-            raise
-
-    def _descend(
-        self, job: Job, executor: DescentExecutor, monitor: Monitor, file: DescentsFile | None
-    ) -> Status:
-        """The reason for an early stop; RUNNING if every run ended by itself."""
-        save = None
-        if file is not None:
-            executor.resume(file)
-            is_search_cut = bool(np.any(self.search.status == int(Status.TIME_LIMIT)))
-            save = partial(executor.save, file, is_search_cut)
-        seconds = math.inf if monitor.max_time is None else monitor.max_time
-        see = partial(executor.snapshot, job.runs is not None)
-        if monitor.max_time is not None:
-            executor.advance(0, math.inf, lambda: None)  # compiles, off the clock
-        with progress_bar(int(self.task.budget) * job.run_count, monitor.progress) as bar:
-            supervisor = Supervisor(job, monitor, executor, see, save, seconds)
-            stop = supervisor.run(lambda result: bar.update(int(result.nfev.sum()) - bar.n))
-        if stop == Status.INTERRUPTED:
-            checks.warn(_INTERRUPTED)
-        return stop
-
-    def start(self) -> Descents:
-        search, xp = self.search, array_module(self.search)
-        is_finite = xp.isfinite(search.fun)
-        violation = xp.where(is_finite, search.violation, xp.inf)
-        best = Fitness(xp.where(is_finite, search.fun, xp.inf), violation, excess=violation)
-        start = _starter(self.loop.model.width)
-        return jax.device_get(start(self.task, search._point, best, search.nfev))
-
-    def with_slopes_checked(self, runs: Descents) -> tuple[Task, Descents]:
-        """Descents that followed wrong slopes would stop short of the minimum."""
-        task = self.task
-        if not self.loop.model.may_lose_slopes:
-            return task, runs
-        _, evaluations, is_lost = self.loop.finish(task, runs)
-        nfev = runs.nfev + evaluations.astype(runs.nfev.dtype)
-        nfev = array_module(task, nfev).minimum(nfev, task.budget)
-        return task._replace(has_lost_slopes=is_lost.any()), runs._replace(nfev=nfev)
-
-    def _so_far(self, runs: Descents, stop: Status = Status.RUNNING) -> FitResult:
-        """Without error bars."""
-        zeros = np.zeros_like(runs.best_point)
-        doubts = np.full(zeros.shape, int(Doubt.NO_FIT), np.int32)
-        dof = zeros[:, 0] + self.task.count - self.task.space.continuous.sum(dtype=zeros.dtype)
-        bars = zeros, zeros[:, None] * zeros[..., None], doubts, dof, zeros[:, 0] + np.nan
-        return self._result(runs, Uncertainty._make(bars), stop)
-
-    def finished(self, task: Task, runs: Descents, stop: Status) -> FitResult:
-        """With the error bars and the intervals."""
-        bars, evaluations, is_lost = self.loop.finish(task, runs)
-        nfev = runs.nfev + evaluations.astype(runs.nfev.dtype)
-        if self.loop.model.may_lose_slopes:
-            task = task._replace(has_lost_slopes=task.has_lost_slopes | is_lost.any())
-        return self._with_intervals(task, runs, self._result(runs, bars, stop, nfev))
-
-    def _with_intervals(self, task: Task, runs: Descents, result: FitResult) -> FitResult:
-        if self.settings.level is None:
-            return result
-        bars, xp = result._bars, array_module(task, result)
-        space, point, stderr = task.space, result._point, bars.stderr
-        if space.log_scale is not None:
-            stderr = stderr / xp.where(space.log_scale.mask[None], point, 1)
-        contours = Contour(
-            centre=space.encode(point, xp),
-            cost=xp.where(bars.doubts[:, 0] == int(Doubt.NO_FIT), xp.nan, result.fun),
-            unit=bars.unit,
-            height=xp.asarray(
-                profiles.height_for(self.settings.level, bars.dof, task.absolute_sigma)
-            ),
-            stderr=stderr,
-            loss_scale=runs.loss_scale,
-        )
-        ends, evaluations = self.loop.profile(task, contours)
-        ends = xp.where(bars.doubts[:, None] == int(Doubt.DISCRETE), xp.nan, ends)
-        nfev = result.nfev + evaluations.astype(result.nfev.dtype)
-        return dataclasses.replace(result, _intervals=ends, nfev=nfev)
-
-    def _result(
-        self, runs: Descents, bars: Uncertainty, stop: Status, nfev: Array | None = None
-    ) -> FitResult:
-        """`stop` is the status of the runs that have not ended by themselves."""
-        assert runs.best.violation is not None
-        task, search = self.task, self.search
-        xp, nfev = array_module(task, search, runs, bars), runs.nfev if nfev is None else nfev
-        is_finite, is_feasible = xp.isfinite(runs.best.value), runs.best.violation == 0
-        violation = xp.where(is_finite, runs.best.violation, search.violation)
-        status = multistart.status(task, runs)
-        has_ended = (status != int(Status.RUNNING)) & (status != int(Status.INVALID_BOUNDS))
-        failure = xp.where(violation > 0, int(Status.INFEASIBLE), int(Status.NO_FINITE_VALUE))
-        status = xp.where(has_ended & ~is_feasible, failure, status)
-        is_stopped = (status == int(Status.RUNNING)) | (stop == Status.INTERRUPTED)
-        status = xp.where(is_stopped, int(stop), status)
-        is_fitted = is_feasible & task.space.is_valid() & (task.count > 0)
-        fun = xp.where(is_finite, runs.best.value, search.fun)
-        ran_out = (status == int(Status.BUDGET_SPENT)) | (status == int(Status.STALLED))
-        ran_out |= status == int(Status.TIME_LIMIT)
-        has_many_minima = runs.minima.found > multistart.MINIMA_BEFORE_HOPS
-        is_unconfirmed = ran_out & has_many_minima & minima.is_doubtful(task, runs.minima)
-        doubts = xp.where(is_fitted[:, None], bars.doubts, int(Doubt.NO_FIT))
-        is_sound = is_fitted & ~is_unconfirmed & (status != int(Status.INTERRUPTED))
-        for doubt in (Doubt.UNCONVERGED, Doubt.ONLY_ROUNDING, Doubt.UNDERFLOW):
-            is_sound &= (doubts != int(doubt)).all(-1)
-        history = search.history
-        if history is not None:
-            history = history._replace(
-                nfev=xp.column_stack([history.nfev[:, :-1], nfev]),
-                fun=xp.column_stack([history.fun[:, :-1], fun]),
-            )
-        fields: dict[str, Any] = {
-            field.name: getattr(search, field.name) for field in dataclasses.fields(search)
-        }
-        fields |= {
-            "_point": xp.where(task.count > 0, runs.best_point, xp.nan),
-            "fun": xp.where(task.count > 0, fun, xp.nan),
-            "nfev": nfev,
-            "nit": search.nit + runs.turn.astype(search.nit.dtype),
-            "status": status.astype(search.status.dtype),
-            "success": is_sound & (xp.isinf(task.target) | (fun <= task.target)),
-            "violation": violation,
-            "history": history,
-            "_minima": (task.space.decode(runs.minima.points, xp), runs.minima.costs),
-        }
-        scale = self.loop.model.loss.scale if runs.loss_scale is None else runs.loss_scale
-        return FitResult(
-            **fields,
-            loss_scale=None if scale is None else xp.broadcast_to(scale, fun.shape),
-            _bars=bars._replace(doubts=doubts),
-            _count=xp.broadcast_to(task.count, fun.shape),
-            _is_unconfirmed=is_unconfirmed,
-            _settings=self.settings,
-        )
-
-
-def prepare_lone_run(task: Task, width: int) -> None:
-    """Begins to compile the Python loop's steps, which can go on during the search."""
-    points, nfev = np.zeros((1, task.space.dim), task.space.dtype), np.zeros(1, task.budget.dtype)
-    best = Fitness._make([points[:, 0]] * 3)
-    start = _starter(width).prepare(task, points, best, nfev)
-    prepare_turn(task, jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), start.shapes))
-
-
-def _starter(width: int) -> Program[Descents]:
-    return Program("the descents", _start_each, width, compiler_options=for_single_steps())
-
-
-def _start_each(width: int, task: Task, points: Array, best: Fitness, nfev: Array) -> Descents:
-    indices = jnp.arange(len(points), dtype=jnp.int32)
-    return jax.vmap(partial(multistart.start, task, width))(indices, points, best, nfev)

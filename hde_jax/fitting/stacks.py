@@ -2,21 +2,26 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from hde_jax.fitting.columns import as_numbers, is_one_array, refuse, with_masks
-from hde_jax.fitting.data import is_joint, parts_like
+from hde_jax.fitting.data import data_sets
 from hde_jax.objective.tracing.user_function import replace, select
 from hde_jax.trees import PyTree
 
+_MOST_PARAMETERS = 1000
+
 
 class Arguments(NamedTuple):
+    """Those of `fit` that depend on a batch's data."""
+
     ydata: PyTree
     sigma: PyTree
     bounds: PyTree
+    omits_nan: bool
 
 
 class Stack:
@@ -35,7 +40,6 @@ class Stack:
 class Batch:
     shape: tuple[int, ...]
     arguments: Arguments  # with a `Stack` for each array that differs from fit to fit
-    has_gaps: bool
     fullest: int  # a fit with the most values, sigmas and bounds
 
     @property
@@ -50,30 +54,27 @@ class Batch:
         """Each stack's share for the fits with these flat numbers."""
         return [stack.at(np.unravel_index(numbers, self.shape)) for stack in self.stacks]
 
-    @property
-    def has_own_bounds(self) -> bool:
-        return bool(select(self.arguments.bounds, _is_stack))
-
     def arguments_with(self, shares: list[Any]) -> Arguments:
         return replace(self.arguments, _is_stack, shares)
 
+    @property
+    def sample(self) -> Arguments:
+        return self.arguments_with(self.rows(self.fullest))
 
-def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: bool) -> Batch:
-    ydata, sigma, bounds = given
-    structure: Any
-    sets, structure = jax.tree.flatten(ydata, lambda node: not is_joint(node))
-    is_shared = not is_joint(ydata) or sigma is None or np.isscalar(sigma)
-    sigmas = [sigma] * len(sets) if is_shared else parts_like(ydata, sigma)
-    if sigmas is None:
-        raise ValueError("ydata holds several data sets. Pass sigma in its structure.")
+
+def read_batch(
+    given: Arguments, batch_axes: Any, are_counts: bool, suits_model: Callable[[Arguments], bool]
+) -> Batch:
+    ydata, sigma, bounds, omits_nan = given
+    sets, structure = data_sets(ydata, sigma)
     ys, errors, counts, shapes = [], [], [], set()
-    for data_set, own_sigma in zip(sets, sigmas, strict=True):
-        y, dims = _plain(data_set), getattr(data_set, "dims", None)
+    for each in sets:
+        y, dims = _plain(each.y), getattr(each.y, "dims", None)
         axes = _read_axes(batch_axes, y.ndim, dims)
         shapes.add(shape := tuple(y.shape[axis] for axis in axes))
         counts.append(_checked_count(y, axes, omits_nan, are_counts))
         ys.append(Stack("ydata", np.moveaxis(y, axes, range(len(axes)))))
-        errors.append(_sigma_for(own_sigma, y, axes, dims))
+        errors.append(_sigma_for(each.sigma, y, axes, dims))
     if len(shapes) > 1:
         raise ValueError(f"The data sets have batches of the shapes {shapes}. Make them equal.")
 
@@ -87,9 +88,6 @@ def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: b
 
     if not is_array(bounds):
         bounds = replace(bounds, is_array, list(map(stacked, select(bounds, is_array))))
-    arguments = Arguments(
-        structure.unflatten(ys), None if sigma is None else structure.unflatten(errors), bounds
-    )
     total = scores = sum(counts)
     stack: Any
     for stack in select((errors, bounds), _is_stack):
@@ -98,7 +96,22 @@ def read_batch(given: Arguments, batch_axes: Any, omits_nan: bool, are_counts: b
     if not np.any(scores):
         raise ValueError("Every value of ydata is NaN or left out. Pass at least one.")
     has_gaps = bool(np.min(total) < sum(y.array.size for y in ys) // math.prod(shape))
-    return Batch(shape, arguments, has_gaps, int(np.argmax(scores)))
+    sigma = None if sigma is None else structure.unflatten(errors)
+    arguments = Arguments(structure.unflatten(ys), sigma, bounds, omits_nan or has_gaps)
+    batch = Batch(shape, arguments, int(np.argmax(scores)))
+
+    # A bound of a small batch's shape may be that of an array of parameters in every fit.
+    shared = dataclasses.replace(batch, arguments=arguments._replace(bounds=given.bounds))
+    is_in_doubt = select(bounds, _is_stack) and batch.size <= _MOST_PARAMETERS
+    if not (is_in_doubt and suits_model(shared.sample)):
+        return batch
+    if suits_model(batch.sample):
+        raise ValueError(
+            f"A bound has the batch's shape {shape}, and so may hold a number for each fit or "
+            "bound an array in every fit. To tell them apart, give ydata another batch axis of "
+            "length 1, and give that axis also to the bounds that differ from fit to fit."
+        )
+    return shared
 
 
 def _is_stack(leaf: object) -> bool:

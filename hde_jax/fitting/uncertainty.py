@@ -1,9 +1,4 @@
-"""The covariance of fitted parameters, and the reasons to give none.
-
-The slopes at the best point are checked by a second round of differences where they are in doubt.
-A coordinate is in doubt if it has no slope, if terms that cancel drown its step in rounding, or if
-autodiff may have lost a part of its slope. Points and steps have a leading axis of 1.
-"""
+"""The covariance of fitted parameters, and the reasons to give none."""
 
 import enum
 from types import ModuleType
@@ -13,25 +8,15 @@ import numpy as np
 from jax import Array
 
 from hde_jax.algorithms.turn import Limits
-from hde_jax.fitting.differences import SINGLE_EPS, Slopes, step_sizes
 from hde_jax.fitting.losses import Loss
 from hde_jax.fitting.task import LinearisedConstraints, Task
 from hde_jax.objective.layout import array_module
-from hde_jax.objective.space import Space
 from hde_jax.xla.linalg import exact_product
 
-_ROUGH = 0.2  # the share by which the slopes on the two sides of a point may differ
-_LONG_STEP = 0.25  # of the box's width
-_LOST = 0.02  # the share by which autodiff may be off, as an adaptive solver's is
-_OF_SCATTER = 0.3  # the change in the model with which autodiff is checked
-_WORTHWHILE = 4  # times as long as the first step
 _TOUCHING = 0.1  # standard errors from a limit that the fit pushes against
 _NEAR_BOUND = 1e-3  # of the box's width
 _FEW_INLIERS = 0.2  # of the data
 _INVOLVED = 1e-6  # a parameter's least weight in a direction that the data cannot see
-_FAINT = 9.0  # in chi-square; by this and one for each parameter, noise can beat a constant
-_WIDE = 2.0  # standard errors
-_BENT = 0.5  # the share by which a slope may change within that, if the error bar is to hold
 _NO_MEAN = 1e-3  # counts in all bins together
 _UNDERFLOW = 0.8  # the power of the least float, below which a factor of a mean may have been 0
 
@@ -41,94 +26,7 @@ class CheckedSlopes(NamedTuple):
     slopes: Array  # [D, m]
     is_rough: Array  # [D]
     noise: Array  # [D]: a bound on the share of each slope that is rounding
-    has_lost_slopes: Array  # whether autodiff proved wrong
-
-
-class Look(NamedTuple):
-    """The slopes, and the steps [1, D] that gave them, which are 0 for autodiff."""
-
-    found: Slopes
-    steps: Array
-
-
-def long_steps(space: Space, is_flat: Array) -> Array:
-    """Steps [1, D] that tell a parameter without effect from one that acts in jumps."""
-    xp = array_module(space, is_flat)
-    return xp.where(is_flat, _LONG_STEP * (space.upper - space.lower), 0)[None]
-
-
-def flat_in(space: Space, found: Slopes) -> Array:
-    return space.continuous & (found.slopes[0] == 0).all(1)
-
-
-def steps_against_rounding(space: Space, points: Array, first: Look, eps: float) -> Array:
-    """Steps whose rise dwarfs the rounding of the model's terms; 0 where the first ones did."""
-    xp, width = array_module(space, points, first), (space.upper - space.lower)[None]
-    sizes = _norm(first.found.slopes)
-    rise = _rounding(space, points, first.found, eps) / eps**0.5
-    steps = xp.minimum(rise / xp.where(sizes > 0, sizes, xp.inf), _LONG_STEP) * width
-    return xp.where((first.steps > 0) & (steps > _WORTHWHILE * first.steps), steps, 0)
-
-
-def steps_against_autodiff(
-    task: Task, points: Array, exact: Slopes, cost: Array, eps: float
-) -> Array:
-    """Steps towards the size of the errors, which reach over the fine jumps of a bisection."""
-    xp, space, sizes = array_module(task, points, exact, cost), task.space, _norm(exact.slopes)
-    shortest = step_sizes(space, points, sizes / (task.signal + cost**0.5), eps, is_central=True)
-    longest = step_sizes(space, points, xp.zeros_like(points), SINGLE_EPS, is_central=True)
-    rise = _OF_SCATTER * (cost / task.count) ** 0.5
-    steps = xp.fmax(xp.fmin(rise / sizes * (space.upper - space.lower)[None], longest), shortest)
-    return xp.where(space.continuous[None] & xp.isfinite(cost), steps, 0)
-
-
-def checked(
-    space: Space, points: Array, first: Look, second: Look, is_flat: Array, eps: float
-) -> CheckedSlopes:
-    """The better of the two slopes for each coordinate. A second step of 0 was not taken."""
-    xp = array_module(space, points, first, second)
-    rounding = _rounding(space, points, first.found, eps)
-
-    def noise(look: Look) -> Array:
-        """The kink holds the rounding errors as well as the curvature, so it bounds them too."""
-        runs = look.steps / xp.where(space.continuous, space.upper - space.lower, 1)[None]
-        return xp.minimum(rounding / xp.where(runs > 0, runs, xp.inf), look.found.kinks)
-
-    # A long step is no good where the model curves, as with the position of a peak in time.
-    gap = _norm(second.found.slopes - first.found.slopes)
-    # A lone jump or a bend parts the two sides by more than it moves their mean.
-    allowed = _LOST * _norm(second.found.slopes) + second.found.kinks + 2 * noise(second)
-    has_both_sides = (space.floor < points[0]) & (points[0] < space.ceiling)
-    is_lost = (first.steps == 0) & (second.steps > 0) & (gap > allowed)
-    is_lost &= (has_both_sides & ~is_flat)[None]
-    is_better = is_lost | ((second.steps > 0) & (gap < noise(first)))
-    slopes = xp.where(is_better[..., None], second.found.slopes, first.found.slopes)
-    kinks = xp.where(is_better, second.found.kinks, first.found.kinks)
-    sizes = _norm(slopes)
-    share = xp.where(is_better, noise(second), noise(first)) / xp.where(sizes > 0, sizes, xp.inf)
-    jumps = ((first.found.slopes != 0) | (second.found.slopes != 0)).any(-1)
-    return CheckedSlopes(
-        values=first.found.values[0],
-        slopes=xp.where(is_flat[:, None], 0, slopes[0]),
-        is_rough=xp.where(is_flat, jumps[0], (kinks > _ROUGH * sizes)[0]),
-        noise=xp.where(is_flat | ~xp.isfinite(share[0]), 0, share[0]),
-        has_lost_slopes=is_lost.any(),
-    )
-
-
-def _rounding(space: Space, points: Array, found: Slopes, eps: float) -> Array:
-    """The rounding error of the model's terms, each about a parameter times its slope."""
-    xp = array_module(space, points, found)
-    sizes = xp.abs(points[0])
-    if space.log_scale is not None:
-        sizes = xp.where(space.log_scale.mask, sizes + 1, sizes)
-    widths = xp.where(space.continuous, space.upper - space.lower, np.inf)
-    # The model may compute in single precision, but hardly in less.
-    return min(eps, SINGLE_EPS) * (sizes / widths * _norm(found.slopes[0])).sum()
-
-
-def _norm(slopes: Array) -> Array:
-    return array_module(slopes).linalg.norm(slopes, axis=-1)
+    accuracy: Array  # a bound on their relative error
 
 
 class Doubt(enum.IntEnum):
@@ -176,18 +74,14 @@ def estimate(
     point: Array,
     found: CheckedSlopes,
     constraints: LinearisedConstraints | None,
-    accuracy: Array,
 ) -> Uncertainty:
-    """The covariance s² (JᵀJ)⁻¹, as in `curve_fit`, at one point in search coordinates.
+    """The covariance s² (JᵀJ)⁻¹, as in `curve_fit`, at one point and in search coordinates.
 
-    `constraints` has a leading axis of 1. `accuracy` is the relative error of J, and directions
-    that are weaker than that, or than the slopes' own noise, count as undetermined.
+    Directions that are weaker than the accuracy of J, or than its noise, count as undetermined.
     """
     xp, space = array_module(task, point, found), task.space
     is_free, width = space.continuous, space.upper - space.lower
     slopes = xp.where(is_free[:, None] & xp.isfinite(found.slopes), found.slopes, 0)
-    if constraints is not None:
-        constraints = LinearisedConstraints(constraints.values[0], constraints.slopes[0])
     moves = _allowed_moves(is_free, _row_norms(slopes, xp), constraints, task.limits, xp)
     spare = task.count - xp.round(xp.trace(moves))
     residuals, slopes, curvature = loss.as_least_squares(found.values, slopes, task.count, spare)
@@ -195,7 +89,7 @@ def estimate(
     norms = _row_norms(slopes, xp)
     slopes = slopes / norms[:, None]  # from here on, each parameter is in units of its own effect
     allowed = _allowed_moves(is_free, norms, constraints, task.limits, xp)
-    root, is_unseen = _root_of_inverse(slopes, allowed, accuracy, found.noise, xp)
+    root, is_unseen = _root_of_inverse(slopes, allowed, found.accuracy, found.noise, xp)
     inverse = exact_product(root.T, root)
 
     cost = xp.sum(residuals**2)
@@ -221,7 +115,7 @@ def estimate(
         least = float(np.finfo(point.dtype).tiny) ** _UNDERFLOW
         underflows = ((loss.counts > 0) & (found.values < least)).any()
     is_held = (is_free & (on_bound | on_constraint)).any()
-    noise = (accuracy * task.signal) ** 2
+    noise = (found.accuracy * task.signal) ** 2
     is_short = -xp.sum(gradient * step) > xp.maximum(variance, noise)
 
     is_scatter_unknown = (spare < 1) & ~task.absolute_sigma
@@ -248,42 +142,10 @@ def estimate(
     }
     conditions = [xp.broadcast_to(condition, is_free.shape) for condition in reasons.values()]
     doubts = xp.select(conditions, list(map(np.int32, reasons)), np.int32(Doubt.NONE))
-    if space.log_scale is not None:
-        stderr *= xp.where(space.log_scale.mask, space.decode(point, xp), 1)
     unit = xp.where(is_scatter_unknown | lacks_inliers, xp.nan, variance * curvature)
     return Uncertainty(
         stderr, root / xp.where(spread > 0, spread, 1)[None], doubts, dof=spare, unit=unit
     )
-
-
-def _is_faint(space: Space, bars: Uncertainty, gain: Array) -> Array:
-    """Whether the fit, whose cost is `gain` below a constant's, may have followed mere noise."""
-    return gain < (_FAINT + space.continuous.sum(dtype=gain.dtype)) * bars.unit
-
-
-def steps_if_faint(space: Space, points: Array, bars: Uncertainty, gain: Array) -> Array:
-    """Steps [1, D] across the error bars of a fit that is no better than a constant."""
-    xp, stderr = array_module(space, points, bars, gain), bars.stderr
-    if space.log_scale is not None:
-        stderr = stderr / xp.where(space.log_scale.mask, space.decode(points[0], xp), 1)
-    may_mislead = (bars.doubts == int(Doubt.NONE)) | (bars.doubts == int(Doubt.ON_BOUND))
-    is_checked = _is_faint(space, bars, gain) & space.continuous & may_mislead
-    return xp.where(is_checked & xp.isfinite(stderr), _WIDE * stderr, 0)[None]
-
-
-def without_noise(
-    space: Space, bars: Uncertainty, gain: Array, found: CheckedSlopes, wide: Look
-) -> Uncertainty:
-    """Noise gives a decay some lifetime and a peak some place, with error bars that mean nothing.
-
-    The slope of such a parameter changes within its error bar, unlike that of a line's.
-    """
-    xp = array_module(space, bars, gain, found, wide)
-    bend = _norm(wide.found.slopes[0] - found.slopes) + wide.found.kinks[0]
-    is_bent = (wide.steps[0] > 0) & (bend > _BENT * _norm(found.slopes))
-    is_unseen = _is_faint(space, bars, gain) & (bars.doubts == int(Doubt.UNDETERMINED))
-    doubts = xp.where(is_bent | is_unseen, np.int32(Doubt.ONLY_NOISE), bars.doubts)
-    return bars._replace(doubts=doubts)
 
 
 def _row_norms(matrix: Array, xp: ModuleType) -> Array:

@@ -2,11 +2,9 @@
 
 import contextlib
 import copy
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from hde_jax.checks import is_traced
@@ -25,22 +23,6 @@ class Output(NamedTuple):
         return bool(np.isnan(self.values).any())
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class AuxName:
-    """Stands for a constraint's function, where the objective returns that constraint's values."""
-
-    name: str
-
-    def read(self, aux: Mapping[str, Any]) -> Any:
-        if self.name not in aux:
-            raise ValueError(
-                f"constraints limits {self.name!r}, but the objective's aux holds {list(aux)}. "
-                "Return it at every point that has a value."
-            )
-        return aux[self.name]
-
-
 def is_lone_failure(returned: Any) -> bool:
     is_lone = isinstance(returned, float) or getattr(returned, "ndim", None) == 0
     return is_lone and not is_traced(returned) and not np.isfinite(returned)
@@ -51,16 +33,13 @@ def split(returned: Any) -> tuple[Any, Aux]:
     if is_lone_failure(returned):
         return returned, {}
     is_pair = isinstance(returned, tuple | list) and len(returned) == 2
-    if not is_pair or not isinstance(returned[1], Mapping) or not _has_names(returned[1]):
+    aux = returned[1] if is_pair else None
+    if not isinstance(aux, Mapping) or not all(isinstance(name, str) for name in aux):
         raise TypeError(
             f"The objective returned {returned!r:.200}. With has_aux=True it must return its "
             'value and a dict with names as keys, such as `cost, {"stress": stress}`.'
         )
-    return returned[0], dict(returned[1])
-
-
-def _has_names(aux: Mapping[Any, Any]) -> bool:
-    return all(isinstance(name, str) for name in aux)
+    return returned[0], dict(aux)
 
 
 def snapshot(aux: Mapping[str, Any]) -> Aux:

@@ -1,7 +1,7 @@
 """Bounds in every accepted form, and the kinds of parameter that can stand for a pair."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -15,7 +15,10 @@ from hde_jax.objective.layout import (
     LeafKind,
     Options,
     Whole,
+    array_module,
     is_numbers,
+    key_orders,
+    matched,
     real_array,
     with_records,
 )
@@ -149,35 +152,35 @@ Bounds: TypeAlias = Range | Mapping[Any, Range] | Box | HasLimits
 
 
 _KINDS = Log, Integer, Choice, Near
-_REACH = (
-    2.5  # of a `Near`'s first points, in scales; the default's first steps are a fifth of a box
-)
+_REACH = 2.5  # scales, for a `Near`'s first points; the default's first steps are a fifth of a box
 
 
 class FlatBounds(NamedTuple):
-    """The bounds as vectors [D] in the user's units.
-
-    The masks `integer`, `logarithmic` and `unlimited` are None if no coordinate is of that kind.
-    """
+    """The bounds as vectors [D] in the user's units, with a mask for each kind of coordinate."""
 
     layout: Layout
     lower: AnyArray
     upper: AnyArray
-    integer: Any = None
-    logarithmic: np.ndarray | None = None
-    unlimited: np.ndarray | None = None
-    start: Any = None  # of the unlimited coordinates
+    start: AnyArray  # of the unlimited coordinates
+    integer: Any  # None if there are none
+    logarithmic: np.ndarray
+    unlimited: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
-class _LeafBounds:
+class _Leaf:
+    """The bounds of one array in the user's structure, to whose shape each field broadcasts."""
+
     lower: AnyArray
     upper: AnyArray
-    is_integer: bool | list[bool] = False
-    is_logarithmic: bool | list[bool] = False
-    is_unlimited: bool | list[bool] = False
-    start: AnyArray | float = 0.0
+    start: ArrayLike = 0.0
+    integer: ArrayLike = False
+    logarithmic: ArrayLike = False
+    unlimited: ArrayLike = False
     kind: LeafKind = None
+
+
+_VECTORS = FlatBounds._fields[1:]
 
 
 def read_bounds(bounds: Any, x0: PyTree = None) -> FlatBounds:
@@ -187,16 +190,15 @@ def read_bounds(bounds: Any, x0: PyTree = None) -> FlatBounds:
     if isinstance(bounds, Box):
         return _read_box(bounds, x0)
     if isinstance(bounds, Near):
-        return _read_near(bounds)
+        return _read_like("start", bounds.start, "scale", bounds.scale, _around)
     if isinstance(bounds, Mapping | Log | Integer | Choice):
         return _flatten(_read_named("x", bounds))
     if getattr(bounds, "ndim", None) == 2 and np.shape(bounds)[1] == 2:
-        table = real_array("bounds", bounds)
-        return _flatten(_LeafBounds(table[:, 0], table[:, 1]))
-    if isinstance(bounds, str) or not np.iterable(bounds):
+        return _flatten(_Leaf(*real_array("bounds", bounds).T))
+    if isinstance(bounds, str | set | frozenset) or not np.iterable(bounds):
         raise TypeError(
-            f"bounds={bounds!r} is not valid. Pass (low, high) pairs, a (D, 2) array, a dict, "
-            "scipy.optimize.Bounds or hde_jax.Box(lower, upper)."
+            f"bounds={bounds!r} is not valid. Pass a list of (low, high) pairs, a (D, 2) array, a "
+            "dict, scipy.optimize.Bounds or hde_jax.Box(lower, upper)."
         )
     are_rows = type(bounds) in (list, tuple) and all(hasattr(entry, "ndim") for entry in bounds)
     if are_rows or (type(bounds) is tuple and all(type(entry) is list for entry in bounds)):
@@ -207,39 +209,51 @@ def read_bounds(bounds: Any, x0: PyTree = None) -> FlatBounds:
 def _read_named(path: str, entry: PyTree) -> PyTree:
     if isinstance(entry, Mapping):
         return {name: _read_named(f"{path}[{name!r}]", inner) for name, inner in entry.items()}
-    if type(entry) in (list, tuple) and any(isinstance(e, _KINDS) for e in entry):
+    has_kinds = type(entry) in (list, tuple) and any(isinstance(e, _KINDS) for e in entry)
+    if has_kinds or _lists_pairs(path, entry):
         listed = _read_list(path, entry)
-        if isinstance(listed, _LeafBounds) and np.all(listed.is_integer):
+        if isinstance(listed, _Leaf) and np.all(listed.integer):
             return dataclasses.replace(listed, kind=Whole())
         return listed
     return _read_range(path, entry)
 
 
-def _read_list(path: str, entries: Iterable[object]) -> _LeafBounds | list[_LeafBounds]:
+def _lists_pairs(path: str, entry: Any) -> bool:
+    """Whether it is a list of pairs. Two of them may instead be the lower and the upper bounds."""
+    if type(entry) is not list or not entry or not all(map(is_numbers, entry)):
+        return False
+    if not all(len(pair) == 2 and all(map(_is_number, pair)) for pair in entry):
+        return False
+    if len(entry) != 2:
+        return True
+    if array_module(entry) is np:
+        first, second = np.array(entry)
+        if not ((first <= second).all() and (first < second).any()):
+            return True
+        if not all(low < high for low, high in entry):
+            return False
+    raise ValueError(
+        f"bounds for {path} are {entry!r}, which may be (lower, upper) or a pair for each "
+        "parameter. Pass the lower and the upper bounds as two arrays."
+    )
+
+
+def _read_list(path: str, entries: Iterable[object]) -> _Leaf | list[_Leaf]:
     """Reads a list as one vector, or entry by entry if it holds a `Choice`."""
     leaves = [_read_range(f"{path}[{i}]", entry, is_scalar=True) for i, entry in enumerate(entries)]
     if any(isinstance(leaf.kind, Options) for leaf in leaves):
         return leaves
-    return _LeafBounds(
-        lower=real_array("bounds", [leaf.lower for leaf in leaves]),
-        upper=real_array("bounds", [leaf.upper for leaf in leaves]),
-        is_integer=[bool(leaf.is_integer) for leaf in leaves],
-        is_logarithmic=[bool(leaf.is_logarithmic) for leaf in leaves],
-        is_unlimited=[bool(leaf.is_unlimited) for leaf in leaves],
-        start=real_array("start", [leaf.start for leaf in leaves]),
-    )
+    return _Leaf(*(real_array(name, [getattr(leaf, name) for leaf in leaves]) for name in _VECTORS))
 
 
-def _read_range(path: str, entry: Any, is_scalar: bool = False) -> _LeafBounds:
+def _read_range(path: str, entry: Any, is_scalar: bool = False) -> _Leaf:
     if isinstance(entry, Choice):
         if any(map(checks.is_traced, entry.options)):
             raise TypeError(
                 f"bounds for {path} have traced options. Use hde_jax.Integer and index with it."
             )
         count = len(entry.options)
-        return _LeafBounds(
-            np.zeros(count), np.ones(count), is_integer=True, kind=Options(entry.options)
-        )
+        return _Leaf(np.zeros(count), np.ones(count), integer=True, kind=Options(entry.options))
     if isinstance(entry, Near):
         start, scale = real_array("start", entry.start), real_array("scale", entry.scale)
         if is_scalar and (start.ndim or scale.ndim):
@@ -251,120 +265,108 @@ def _read_range(path: str, entry: Any, is_scalar: bool = False) -> _LeafBounds:
         is_valid = not (is_scalar and (low.ndim or high.ndim))
     except (TypeError, ValueError):
         is_valid = False
-    if not is_valid:
+    if not is_valid or isinstance(entry, Set | Mapping):  # which would pass for a pair
         raise ValueError(
             f"bounds for {path} are {entry!r}. Give each coordinate one (low, high) pair of "
             "finite numbers, or pass hde_jax.Box(lower, upper)."
         )
     if isinstance(entry, Integer):
-        return _LeafBounds(low, high, is_integer=True, kind=Whole())
-    return _LeafBounds(low, high, is_logarithmic=isinstance(entry, Log))
+        return _Leaf(low, high, integer=True, kind=Whole())
+    return _Leaf(low, high, logarithmic=isinstance(entry, Log))
 
 
-def _flatten(tree: PyTree) -> FlatBounds:
-    leaves = jax.tree.leaves(tree)
-
-    def column(field: str) -> list[AnyArray]:
-        return [real_array("bounds", getattr(leaf, field)) for leaf in leaves]
-
-    def mask(field: str) -> np.ndarray | None:
-        flags = np.asarray(layout.join(field, column(field))) != 0
-        return flags if flags.any() else None
-
-    lower, upper = column("lower"), column("upper")
-    layout = Layout.of(tree, lower, upper, [leaf.kind for leaf in leaves])
-    return FlatBounds(
-        layout=layout,
-        lower=layout.join("lower", lower),
-        upper=layout.join("upper", upper),
-        integer=mask("is_integer"),
-        logarithmic=mask("is_logarithmic"),
-        unlimited=mask("is_unlimited"),
-        start=layout.join("start", column("start")),
-    )
-
-
-def _around(start: AnyArray, scale: AnyArray) -> _LeafBounds:
-    if scale.ndim and start.ndim and scale.shape != start.shape:
+def _around(start: AnyArray, scale: AnyArray) -> _Leaf:
+    try:
+        reach = _REACH * array_module(scale).broadcast_to(scale, start.shape or scale.shape)
+    except ValueError:
         raise ValueError(
             f"Near has a start of shape {start.shape} and a scale of shape {scale.shape}. Pass "
             "one number as the scale, or one for each parameter."
-        )
-    reach = _REACH * scale
-    return _LeafBounds(start - reach, start + reach, is_unlimited=True, start=start)
+        ) from None
+    return _Leaf(start - reach, start + reach, start, unlimited=True)
 
 
-def _read_near(near: Near) -> FlatBounds:
-    layout = _read_box_like_x0(Box(0, 0), near.start).layout
-    start = layout.flatten("start", near.start)
-    is_one = not _gives_structure(near.scale)
-    scale = real_array("scale", near.scale) if is_one else layout.flatten("scale", near.scale)
-    box, unlimited = _around(start, scale), np.ones(layout.dim, bool)
-    return FlatBounds(layout, box.lower, box.upper, unlimited=unlimited, start=start)
+def _constant(leaf: object) -> _Leaf:
+    return _Leaf(np.zeros(0), np.zeros(0), kind=Constant(leaf))
+
+
+def _is_number(tree: PyTree) -> bool:
+    return np.isscalar(tree) or getattr(tree, "ndim", None) == 0
 
 
 def _read_box(box: Box, x0: PyTree) -> FlatBounds:
-    is_scalar = all(np.isscalar(s) or getattr(s, "ndim", 1) == 0 for s in (box.lower, box.upper))
-    if is_scalar and x0 is not None and _gives_structure(x0):
-        return _read_box_like_x0(box, x0)
-    structure: Any
-    lowers, structure = jax.tree.flatten(with_records(box.lower), is_leaf=is_numbers)
-    try:
-        uppers = structure.flatten_up_to(with_records(box.upper))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"upper={box.upper!r} does not match the bounds. Give it their structure: {structure}."
-        ) from None
-    kinds: list[LeafKind] = [
-        Constant(low) if low is high and (callable(low) or isinstance(low, str)) else None
-        for low, high in zip(lowers, uppers, strict=True)
-    ]
-    return _read_leaves(box.lower, lowers, uppers, kinds)
+    def like(start: AnyArray, upper: AnyArray) -> _Leaf:
+        return _Leaf(real_array("lower", box.lower) + np.zeros(start.shape), upper)
+
+    def read(low: object, high: object) -> _Leaf:
+        if low is high and (callable(low) or isinstance(low, str)):
+            return _constant(low)
+        return _Leaf(real_array("lower", low), real_array("upper", high))
+
+    if _is_number(box.lower) and _is_number(box.upper) and x0 is not None and not _is_number(x0):
+        return _read_like("x0", x0, "upper", box.upper, like)
+    return _flatten(box.lower, [read(*pair) for pair in _paired(box.lower, "upper", box.upper)])
 
 
-def _gives_structure(x0: PyTree) -> bool:
-    return not np.isscalar(x0) and getattr(x0, "ndim", None) != 0
-
-
-def _read_box_like_x0(box: Box, x0: PyTree) -> FlatBounds:
-    """Gives every parameter of x0 the same bounds. A model's parameters are its float arrays."""
+def _read_like(
+    name: str, start: PyTree, other_name: str, other: PyTree, read: Callable[..., _Leaf]
+) -> FlatBounds:
+    """Bounds for the parameters of `start`. Those of a model are its arrays of real numbers."""
 
     def is_parameter(leaf: object) -> bool:
-        if callable(x0):
+        if callable(start):
             return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
         return not (callable(leaf) or isinstance(leaf, str | bool))
 
-    leaves = jax.tree.leaves(with_records(x0), is_leaf=is_numbers)
-    lowers = [
-        real_array("lower", box.lower) + np.zeros(real_array("x0", leaf).shape)
-        if is_parameter(leaf)
-        else None
-        for leaf in leaves
+    leaves = [
+        read(real_array(name, a), real_array(other_name, b)) if is_parameter(a) else _constant(a)
+        for a, b in _paired(start, other_name, other)
     ]
-    kinds: list[LeafKind] = [None if is_parameter(leaf) else Constant(leaf) for leaf in leaves]
-    return _read_leaves(x0, lowers, [box.upper] * len(leaves), kinds)
+    return _flatten(start, leaves)
 
 
-def _read_leaves(
-    template: PyTree, lowers: Sequence[object], uppers: Sequence[object], kinds: list[LeafKind]
-) -> FlatBounds:
-    def arrays(name: str, leaves: Sequence[object]) -> list[AnyArray]:
-        pairs = zip(leaves, kinds, strict=True)
-        return [np.zeros(0) if kind else real_array(name, leaf) for leaf, kind in pairs]
+def _paired(tree: PyTree, name: str, other: PyTree) -> Iterable[tuple[Any, Any]]:
+    """Each leaf with that of `other`, where one number stands for all."""
+    leaves, structure = jax.tree.flatten(with_records(tree), is_leaf=is_numbers)
+    others = [other] * len(leaves) if _is_number(other) else matched(structure, name, other)
+    return zip(leaves, others, strict=True)
 
-    lower, upper = arrays("lower", lowers), arrays("upper", uppers)
-    layout = Layout.of(template, lower, upper, kinds, as_records=True)
-    return FlatBounds(layout, layout.join("lower", lower), layout.join("upper", upper))
+
+def _flatten(template: PyTree, leaves: list[_Leaf] | None = None) -> FlatBounds:
+    """The bounds of the template's leaves, which are otherwise those leaves themselves."""
+    tree = template if leaves is None else with_records(template)
+    entries, structure = jax.tree.flatten_with_path(tree, is_leaf=is_numbers)
+    leaves = [leaf for _, leaf in entries] if leaves is None else leaves
+    paths = tuple(jax.tree_util.keystr(path).replace(".fields", "") for path, _ in entries)
+    shapes, kinds = tuple(map(_shape, paths, leaves)), tuple(leaf.kind for leaf in leaves)
+    layout = Layout(structure, shapes, paths, kinds, tuple(key_orders(template)))
+    lower, upper, start, *flags = (
+        layout.join(name, [real_array(name, getattr(leaf, name)) for leaf in leaves])
+        for name in _VECTORS
+    )
+    integer, logarithmic, unlimited = np.array(flags, bool)
+    whole = integer if integer.any() else None
+    return FlatBounds(layout, lower, upper, start, whole, logarithmic, unlimited)
+
+
+def _shape(path: str, leaf: _Leaf) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(leaf.lower.shape, leaf.upper.shape)
+    except ValueError:
+        raise ValueError(
+            f"bounds for x{path}: lower has shape {leaf.lower.shape} and upper {leaf.upper.shape}. "
+            "Give both the same shape."
+        ) from None
 
 
 def refuse_if_transposed(bounds: Any) -> None:
     """Refuses two pairs that also make sense as `(lower, upper)`, the form of `curve_fit`."""
     is_sequence = type(bounds) in (list, tuple) or getattr(bounds, "shape", None) == (2, 2)
-    pairs = is_sequence and [e for e in bounds if is_numbers(e) or hasattr(e, "ndim")]
-    if not pairs or len(bounds) != 2 or any(map(checks.is_traced, jax.tree.leaves(bounds))):
+    if not is_sequence or len(bounds) != 2 or array_module(bounds) is not np:
         return
-    if [np.shape(pair) for pair in pairs] == [(2,), (2,)] and np.less(*pairs).all():
-        (a, b), (c, d) = np.asarray(pairs).tolist()
+    shapes = [np.shape(pair) for pair in bounds if is_numbers(pair) or hasattr(pair, "ndim")]
+    if shapes == [(2,), (2,)] and np.less(*bounds).all():
+        (a, b), (c, d) = np.asarray(bounds).tolist()
         raise ValueError(
             f"bounds={bounds!r} may be (lower, upper) or a pair for each parameter. For the first, "
             f"pass [({a}, {c}), ({b}, {d})], and for the second, [({a}, {b}), ({c}, {d})]."

@@ -1,7 +1,7 @@
 """SciPy's constraints and limits on aux: their values, their limits and the total violation."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
@@ -12,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hde_jax.algorithms.turn import Limits
-from hde_jax.objective.auxiliary import AuxName
 from hde_jax.objective.bounds import HasLimits
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import ArrayT, Layout, array_module, real_array
@@ -36,6 +35,22 @@ _LARGE = 1e4  # above this level, the usual tolerance may be less than one round
 _ROUNDING_STEPS = 4
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class AuxName:
+    """Stands for a constraint's function, where the objective returns that constraint's values."""
+
+    name: str
+
+    def read(self, aux: Mapping[str, Any]) -> Any:
+        if self.name not in aux:
+            raise ValueError(
+                f"constraints limits {self.name!r}, but the objective's aux holds {list(aux)}. "
+                "Return it at every point that has a value."
+            )
+        return aux[self.name]
+
+
 class Constraint(NamedTuple):
     """`lower <= c(x) <= upper`, where c is `fun(x)`, `matrix @ x`, or x if both are None.
 
@@ -51,16 +66,17 @@ class Constraint(NamedTuple):
     def is_on_aux(self) -> bool:
         return isinstance(self.fun, AuxName)
 
+    def check_size(self, subject: str, size: int) -> None:
+        if self.lower.size not in (1, size):
+            raise ValueError(
+                f"{subject} {size} values but has {self.lower.size} limits. Give lb and ub one "
+                "entry per value."
+            )
+
     def violation(self, values: ArrayT, xp: ModuleType) -> ArrayT:
         """Returns sum(max(lower - c, c - upper, 0)) over the last axis. A NaN counts as inf."""
-        if self.lower.size not in (1, values.shape[-1]):
-            subject = (
-                f"The aux {self.fun.name!r} has" if self.is_on_aux else "A constraint returned"
-            )
-            raise ValueError(
-                f"{subject} {values.shape[-1]} values but has {self.lower.size} "
-                "limits. Give lb and ub one entry per value."
-            )
+        subject = f"The aux {self.fun.name!r} has" if self.is_on_aux else "A constraint returned"
+        self.check_size(subject, values.shape[-1])
         lower, upper = (xp.broadcast_to(limit, values.shape) for limit in (self.lower, self.upper))
         outside = xp.where(
             values < lower, lower - values, xp.where(values > upper, values - upper, 0)
@@ -108,8 +124,10 @@ def need_python(constraints: Sequence[Constraint]) -> bool:
 
 def summarise(
     constraints: Sequence[Constraint], values: Sequence[ArrayT], xp: ModuleType
-) -> tuple[ArrayT, ArrayT]:
-    """The total violation [...] and all values [..., m], from each constraint's values."""
+) -> tuple[Any, Any]:
+    """The total violation [...] and all values [..., m]; None without constraints."""
+    if not constraints:
+        return None, None
     violations = [c.violation(v, xp) for c, v in zip(constraints, values, strict=True)]
     return sum(violations[1:], violations[0]), xp.concatenate(values, axis=-1)
 
@@ -118,8 +136,6 @@ def evaluate_constraints(
     constraints: Sequence[Constraint], layout: Layout, points: Array
 ) -> tuple[Any, Any]:
     """The violations [n] and values [n, m] at traced points [n, D]; None without constraints."""
-    if not constraints:
-        return None, None
 
     def at(point: Array) -> tuple[Array, Array]:
         return summarise(constraints, [c.values_at(layout, point) for c in constraints], jnp)
@@ -142,7 +158,15 @@ def joined_limits(
             return space.dim if constraint.matrix is None else len(constraint.matrix)
         if isinstance(constraint.fun, Traced):
             return constraint.fun.size
-        return _size_in_python(constraint, space, x0, sample)
+        starts = space.centre()[None] if x0 is None else x0
+        for point in (*starts, *space.sample(_SIZING_POINTS)):
+            values = sample(constraint, space.layout, space.decode(point[None], np))
+            if values is not None:
+                return values.shape[1]
+        raise ValueError(
+            f"A constraint failed at all of {_SIZING_POINTS} random points, so the number of its "
+            "values is unknown. Pass an x0 at which it works, or on_error='raise' to see its error."
+        )
 
     sizes = [size(constraint) for constraint in made.ready]
 
@@ -154,20 +178,6 @@ def joined_limits(
         lower=join([constraint.lower for constraint in made.ready]),
         upper=join([constraint.upper for constraint in made.ready]),
         is_equality=join(made.equalities),
-    )
-
-
-def _size_in_python(
-    constraint: Constraint, space: Space, x0: AnyArray | None, sample: Sampler
-) -> int:
-    """Counts a constraint's values at the first point where it does not fail."""
-    starts = space.centre()[None] if x0 is None else x0
-    for point in (*starts, *space.sample(_SIZING_POINTS)):
-        if (values := sample(constraint, space.layout, space.decode(point[None], np))) is not None:
-            return values.shape[1]
-    raise ValueError(
-        f"A constraint failed at all of {_SIZING_POINTS} random points, so the number of its "
-        "values is unknown. Pass an x0 at which it works, or on_error='raise' to see its error."
     )
 
 
@@ -192,37 +202,28 @@ def make_constraints(
         raise TypeError(
             "External needs Python during the run, so it cannot be used inside jax.jit or jax.vmap."
         )
-    given, ready, equalities = [], [], []
+    exact: list[Constraint] = []
     comparisons: tuple[Comparison, ...] = ()
     for index, entry in enumerate(listed):
         name, fun = f"constraints[{index}]", getattr(entry, "fun", None)
         lower, upper = _read_limits(name, entry)
-        function = frozen = freeze(fun)
-        if fun is not None and not in_python:
-            function, found = checked_trace(UserFunction("constraint", fun, (), space))
-            comparisons += found
-        exact = Constraint(
-            fun=function,
-            matrix=_read_matrix(name, entry, space, lower.size),
-            lower=lower,
-            upper=upper,
+        exact.append(
+            Constraint(freeze(fun), _read_matrix(name, entry, space, lower.size), lower, upper)
         )
-        if isinstance(exact.fun, Traced) and lower.size not in (1, exact.fun.size):
-            raise ValueError(
-                f"{name} returned {exact.fun.size} values but has {lower.size} limits. Give lb "
-                "and ub one entry per value."
-            )
-        widened = _widen_equalities(exact, space, tolerance, sample)
-        given.append(widened._replace(fun=frozen))
-        ready.append(widened)
-        equalities.append(lower == upper)
     for limits in filter(_limits_aux, entries):
-        for name, pair in limits.items():
-            exact = _on_aux(name, pair, aux_shapes)
-            given.append(_widen_equalities(exact, space, tolerance, sample))
-            ready.append(given[-1])
-            equalities.append(exact.lower == exact.upper)
-    return MadeConstraints(tuple(given), tuple(ready), tuple(equalities), comparisons)
+        exact += [_on_aux(name, pair, aux_shapes) for name, pair in limits.items()]
+
+    given, ready = [], []
+    for index, constraint in enumerate(exact):
+        fun = constraint.fun
+        if fun is not None and not constraint.is_on_aux and not in_python:
+            fun, found = checked_trace(UserFunction("constraint", listed[index].fun, (), space))
+            constraint.check_size(f"constraints[{index}] returned", fun.size)
+            comparisons += found
+        ready.append(_widened(constraint._replace(fun=fun), space, tolerance, sample))
+        given.append(ready[-1]._replace(fun=constraint.fun))
+    equalities = tuple(constraint.lower == constraint.upper for constraint in exact)
+    return MadeConstraints(tuple(given), tuple(ready), equalities, comparisons)
 
 
 def _limits_aux(entry: object) -> TypeGuard[Mapping[str, Any]]:
@@ -245,39 +246,6 @@ def _on_aux(name: str, pair: Any, shapes: Mapping[str, Any] | None) -> Constrain
         size = sum(leaf.size for leaf in jax.tree.leaves(AuxName(name).read(shapes)))
         lower, upper = lower.repeat(size), upper.repeat(size)
     return Constraint(AuxName(name), None, lower, upper)
-
-
-def _widen_equalities(
-    exact: Constraint, space: Space, tolerance: ArrayLike | None, sample: Sampler
-) -> Constraint:
-    lower, upper = exact.lower, exact.upper
-    is_equality = lower == upper
-    if tolerance is None and array_module(is_equality) is np and not is_equality.any():
-        tolerance = 0.0
-    if tolerance is None:
-        tolerance = default_tolerance(
-            partial(_sample_values, exact, space.layout, sample), lower, space
-        )
-        if array_module(tolerance) is np and np.ptp(tolerance) == 0:
-            tolerance = np.ravel(tolerance)[0]  # so that scalar limits stay scalar
-    xp = array_module(lower, upper, tolerance)
-    margin = xp.where(is_equality, tolerance, 0)
-    return exact._replace(
-        lower=xp.asarray(lower - margin, space.dtype), upper=xp.asarray(upper + margin, space.dtype)
-    )
-
-
-def _sample_values(
-    constraint: Constraint, layout: Layout, sample: Sampler, points: Any
-) -> AnyArray:
-    if constraint.is_on_aux:  # a sample would cost simulations
-        return np.full((len(points), constraint.lower.size), np.nan)
-    if isinstance(constraint.fun, Traced):
-        return jax.lax.stop_gradient(one_by_one(constraint.fun, points))
-    if array_module(points, constraint.matrix) is np:
-        values = sample(constraint, layout, points)
-        return np.full((len(points), constraint.lower.size), np.nan) if values is None else values
-    return jax.lax.stop_gradient(constraint.linear_values(jnp.asarray(points)))
 
 
 def _read_limits(name: str, given: HasLimits) -> tuple[AnyArray, AnyArray]:
@@ -341,18 +309,43 @@ def _expand_choice_columns(name: str, matrix: Array, layout: Layout) -> Array:
     return matrix
 
 
-def default_tolerance(
-    values_at: Callable[[AnyArray], AnyArray], level: AnyArray, space: Space
-) -> AnyArray | float:
-    """Returns a tolerance for each entry of `c(x) == level`.
+def _widened(
+    exact: Constraint, space: Space, tolerance: ArrayLike | None, sample: Sampler
+) -> Constraint:
+    lower, upper = exact.lower, exact.upper
+    if tolerance is None and array_module(lower, upper) is np and (lower != upper).all():
+        tolerance = 0.0
+    if tolerance is None:
+        tolerance = _default_tolerance(_sample_values(exact, space, sample), lower, space.dtype)
+    xp = array_module(lower, upper, tolerance)
+    margin = xp.where(lower == upper, tolerance, 0)
+    return exact._replace(
+        lower=xp.asarray(lower - margin, space.dtype), upper=xp.asarray(upper + margin, space.dtype)
+    )
 
-    `values_at` gives c at decoded points [n, D]. The constraint's scale is the smaller of |level|
-    and the largest sampled |c - level|, ignoring zeros. A small scale tightens the usual tolerance,
-    and a large level loosens it to a few rounding steps.
+
+def _sample_values(constraint: Constraint, space: Space, sample: Sampler) -> AnyArray:
+    """At a few points of the box, or NaN. Those of an aux would cost simulations."""
+    shares = np.random.RandomState(0).uniform(size=(_SAMPLES, space.dim)).astype(space.dtype)
+    points, xp = space.lower[None] + shares * (space.upper - space.lower)[None], array_module(space)
+    points = space.decode(xp.minimum(points, space.upper[None]), xp)
+    if isinstance(constraint.fun, Traced):
+        return jax.lax.stop_gradient(one_by_one(constraint.fun, points))
+    if constraint.fun is None and array_module(points, constraint.matrix) is not np:
+        return jax.lax.stop_gradient(constraint.linear_values(jnp.asarray(points)))
+    values = None if constraint.is_on_aux else sample(constraint, space.layout, points)
+    return np.full((_SAMPLES, constraint.lower.size), np.nan) if values is None else values
+
+
+def _default_tolerance(values: AnyArray, level: AnyArray, dtype: np.dtype) -> AnyArray | float:
+    """Returns a tolerance for each entry of `c(x) == level`, from samples [n, m] of c.
+
+    The constraint's scale is the smaller of |level| and the largest sampled |c - level|, ignoring
+    zeros. A small scale tightens the usual tolerance, and a large level loosens it to a few
+    rounding steps.
     """
-    values = values_at(_sample_points(space))
     xp = array_module(values, level)
-    usual, eps = EQUALITY_TOLERANCE[space.dtype.name], float(np.finfo(space.dtype).eps)
+    usual, eps = EQUALITY_TOLERANCE[dtype.name], float(np.finfo(dtype).eps)
     values, level = xp.asarray(values, float), xp.asarray(level, float)
     if level.size not in (1, values.shape[-1]):
         return usual  # the first evaluation will report the mismatch
@@ -362,18 +355,8 @@ def default_tolerance(
     scale = xp.where(spread > 0, spread, xp.inf)
     scale = xp.where(size > 0, xp.minimum(scale, size), scale)
     rounding = _ROUNDING_STEPS * eps * xp.maximum(size, xp.abs(values).max(0))
-    tight = xp.minimum(usual, _next_power_of_ten(xp.maximum(usual * scale / 10, rounding), xp))
+    # A power of ten, so that limits in a checkpoint do not depend on the samples' last bits.
+    tight = xp.minimum(usual, 10.0 ** xp.ceil(xp.log10(xp.maximum(usual * scale / 10, rounding))))
     loose = xp.maximum(usual, _ROUNDING_STEPS * eps * size)
-    return xp.where(scale < _SMALL, tight, xp.where(size > _LARGE, loose, usual))
-
-
-def _sample_points(space: Space) -> AnyArray:
-    shares = np.random.RandomState(0).uniform(size=(_SAMPLES, space.dim)).astype(space.dtype)
-    points = space.lower[None] + shares * (space.upper - space.lower)[None]
-    xp = array_module(space)
-    return space.decode(xp.minimum(points, space.upper[None]), xp)
-
-
-def _next_power_of_ten(number: AnyArray, xp: ModuleType) -> AnyArray:
-    """Rounds up, so that limits in a checkpoint do not depend on the samples' last bits."""
-    return 10.0 ** xp.ceil(xp.log10(number))
+    each = xp.where(scale < _SMALL, tight, xp.where(size > _LARGE, loose, usual))
+    return each[0] if xp is np and np.ptp(each) == 0 else each  # so scalar limits stay scalar

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hde_jax.objective import tables
 from hde_jax.objective.auxiliary import Aux, Output
-from hde_jax.objective.record import AUX_PREFIX, VERDICTS, Call, PointIndex, Record, value_names
+from hde_jax.objective.layout import indexed
+from hde_jax.objective.record import AUX_PREFIX, VERDICTS, Call, PointIndex, value_names
 from hde_jax.objective.space import Space
+from hde_jax.objective.tables import GivenTable, parameters
 
 _OF_THE_INDEX = re.compile(r"run|call|point|Unnamed: \d+")  # as `to_csv` writes it
 _ENTRY = re.compile(r"(.+)\[(\d+(?:, \d+)*)\]")
@@ -43,19 +44,19 @@ class Known:
 
 
 def read_calls(
-    table: Any, space: Space, objective_count: int | None, limited: Mapping[str, int]
+    given: Any, space: Space, objective_count: int | None, limited: Mapping[str, int]
 ) -> list[Call]:
     """The rows that lie within the bounds. `limited` counts the limits on each aux value."""
-    columns = table.columns() if isinstance(table, Record) else tables.read_columns("known", table)
-    if not any(map(len, columns.values())):
+    table = GivenTable("known", given)
+    if not table.length:
         return []
-    points = tables.read_points("known", space.layout, columns, space.integer)
+    points, columns = table.points(space.layout, space.integer, is_strict=False), table.columns
     count = objective_count or max(2, sum(name.startswith("fun[") for name in columns))
-    values = np.column_stack([tables.numbers("known", columns, n) for n in value_names(count)])
+    values = np.column_stack([table.numbers(name) for name in value_names(count)])
     has_failed = [str(cell).lower() in ("true", "1", "1.0") for cell in columns.get("failed", ())]
     values[np.flatnonzero(has_failed)] = np.nan
-    taken = {p.name for p in tables.parameters(space.layout)} | {*value_names(count), *VERDICTS}
-    aux = _read_aux(columns, taken, limited if np.isfinite(values).any() else {}, len(points))
+    taken = {p.name.strip() for p in parameters(space.layout)} | {*value_names(count), *VERDICTS}
+    aux = _read_aux(table, taken, limited if np.isfinite(values).any() else {})
 
     # A bound may come back from a file with only ten digits.
     low, high = space.decoded_bounds(np)
@@ -67,10 +68,9 @@ def read_calls(
     ]
 
 
-def _read_aux(
-    columns: tables.Columns, taken: set[str], limited: Mapping[str, int], count: int
-) -> list[Aux]:
+def _read_aux(table: GivenTable, taken: set[str], limited: Mapping[str, int]) -> list[Aux]:
     """Puts together the columns that `aux_columns` has made of an array."""
+    columns, count = table.columns, table.length
     entries: dict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
     for title in (title for title in columns if title not in taken):
         own = title.removeprefix(AUX_PREFIX)
@@ -83,12 +83,11 @@ def _read_aux(
     for name in dict.fromkeys([*entries, *limited]):
         titles = entries[name]
         if list(titles) == [()] and name not in limited:
-            cells = columns[titles[()]]
+            cells: Any = columns[titles[()]]
         else:
             shape = tuple(place + 1 for place in max(titles, default=()))
-            parts = (titles.get(index, tables.indexed(name, index)) for index in np.ndindex(shape))
-            cells = np.stack([tables.numbers("known", columns, part) for part in parts], axis=1)
-            cells = cells.reshape(count, *shape)
+            parts = (titles.get(index, indexed(name, index)) for index in np.ndindex(shape))
+            cells = np.stack([table.numbers(part) for part in parts], axis=1).reshape(count, *shape)
             if shape and limited.get(name, 1) == 1:  # an array of limits fixes the length
                 pairs = zip(cells, may_be_padded, strict=True)
                 cells = [_unpadded(cell) if is_padded else cell for cell, is_padded in pairs]

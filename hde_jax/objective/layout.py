@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from types import ModuleType
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from hde_jax.checks import UntraceableError, is_traced
 from hde_jax.fingerprint import digest
 from hde_jax.trees import AnyArray, PyTree
 
-Held = TypeVar("Held")
 ArrayT = TypeVar("ArrayT", bound=AnyArray)  # where the result is of the argument's kind
 Keys: TypeAlias = tuple[Any, ...]
 
@@ -47,13 +46,13 @@ class Whole:
         return coordinates.astype(int)
 
 
-class _Objects(Generic[Held]):
+class _Objects:
     """A user's objects, made hashable so that they can be a static part of a program."""
 
-    def __init__(self, objects: Held) -> None:
+    def __init__(self, objects: Any) -> None:
         self.objects, self._identity = objects, _identity(objects)
 
-    def lasting_parts(self) -> Held:
+    def lasting_parts(self) -> object:
         return self.objects
 
     def __hash__(self) -> int:
@@ -63,14 +62,14 @@ class _Objects(Generic[Held]):
         return isinstance(other, type(self)) and bool(self._identity == other._identity)
 
 
-class Constant(_Objects[object]):
+class Constant(_Objects):
     """A leaf with no coordinates, such as a model's activation function."""
 
     def value(self, coordinates: AnyArray) -> object:
         return self.objects
 
 
-class Options(_Objects[tuple[Any, ...]]):
+class Options(_Objects):
     """The kind of a `Choice` leaf, which is one-hot encoded with a coordinate for each option."""
 
     def table(self) -> np.ndarray | None:
@@ -166,8 +165,7 @@ def with_records(tree: PyTree) -> PyTree:
     def convert(leaf: object) -> object:
         if not dataclasses.is_dataclass(leaf) or callable(leaf):
             return leaf
-        fields = {field.name: getattr(leaf, field.name) for field in dataclasses.fields(leaf)}
-        return _Record(with_records(fields), type(leaf))
+        return _Record(with_records(_children(leaf)), type(leaf))
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
@@ -186,22 +184,34 @@ def without_records(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _Record))
 
 
-def _children(node: Any, opens_dataclasses: bool) -> dict[Any, Any]:
-    if dataclasses.is_dataclass(node) and opens_dataclasses:
+def _children(node: Any) -> dict[Any, Any]:
+    if dataclasses.is_dataclass(node):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     if isinstance(node, list | tuple):
         return dict(enumerate(node))
     return node if isinstance(node, dict) else {}
 
 
-def _key_orders(
-    node: Any, opens_dataclasses: bool, steps: Keys = ()
-) -> Iterator[tuple[Keys, Keys]]:
+def key_orders(node: Any, steps: Keys = ()) -> Iterator[tuple[Keys, Keys]]:
     """The way to each dict whose keys JAX sorts into another order, and those keys."""
     if type(node) is dict and list(node) != sorted(node):
         yield steps, tuple(node)
-    for step, child in _children(node, opens_dataclasses).items():
-        yield from _key_orders(child, opens_dataclasses, (*steps, step))
+    for step, child in _children(node).items():
+        yield from key_orders(child, (*steps, step))
+
+
+def matched(structure: Any, name: str, tree: PyTree, opens_dataclasses: bool = True) -> list[Any]:
+    """What the tree has in the place of each leaf of the bounds."""
+    try:
+        return list(structure.flatten_up_to(with_records(tree) if opens_dataclasses else tree))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name}={tree!r} does not match the bounds. Give it their structure: {structure}."
+        ) from None
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index)}" if index else name
 
 
 def real_array(name: str, value: object) -> Any:
@@ -228,36 +238,6 @@ class Layout:
     kinds: tuple[LeafKind, ...]
     key_orders: tuple[tuple[Keys, Keys], ...] = ()
 
-    @classmethod
-    def of(
-        cls,
-        template: PyTree,
-        lower: Sequence[AnyArray],
-        upper: Sequence[AnyArray],
-        kinds: Sequence[LeafKind],
-        as_records: bool = False,
-    ) -> "Layout":
-        """Takes the structure from `template`. With `as_records`, plain dataclasses are opened."""
-        tree = with_records(template) if as_records else template
-        entries, structure = jax.tree.flatten_with_path(tree, is_leaf=is_numbers)
-        paths = tuple(jax.tree_util.keystr(path).replace(".fields", "") for path, _ in entries)
-        shapes = []
-        for path, low, high in zip(paths, lower, upper, strict=True):
-            try:
-                shapes.append(np.broadcast_shapes(low.shape, high.shape))
-            except ValueError:
-                raise ValueError(
-                    f"bounds for x{path}: lower has shape {low.shape} and upper {high.shape}. "
-                    "Give both the same shape."
-                ) from None
-        return cls(
-            structure=structure,
-            shapes=tuple(shapes),
-            paths=paths,
-            kinds=tuple(kinds),
-            key_orders=tuple(_key_orders(template, as_records)),
-        )
-
     @property
     def dim(self) -> int:
         return sum(map(math.prod, self.shapes))
@@ -283,11 +263,9 @@ class Layout:
         return Layout(jax.tree.structure([0] * len(shapes)), shapes, paths, tuple(kinds))
 
     def spans(self) -> Iterator[slice]:
-        """Yields the slice of the flat vector that each leaf takes."""
-        start = 0
-        for size in map(math.prod, self.shapes):
-            yield slice(start, start + size)
-            start += size
+        """The slice of the flat vector that each leaf takes."""
+        edges = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        return itertools.starmap(slice, itertools.pairwise(edges))
 
     def check_flat_order(self, name: str, remedy: str) -> None:
         """Refuses an argument that goes by position if JAX has reordered the bounds' keys."""
@@ -299,12 +277,9 @@ class Layout:
 
     def coordinate(self, index: int) -> str:
         """Returns a flat coordinate's name as a user writes it, such as `x['weights'][0, 2]`."""
-        for path, shape in zip(self.paths, self.shapes, strict=True):
-            if index < math.prod(shape):
-                position = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
-                return f"x{path}[{position}]" if position else f"x{path}"
-            index -= math.prod(shape)
-        raise IndexError(index)
+        leaves = zip(self.paths, self.shapes, self.spans(), strict=True)
+        path, shape, span = next(leaf for leaf in leaves if index < leaf[2].stop)
+        return indexed(f"x{path}", tuple(map(int, np.unravel_index(index - span.start, shape))))
 
     def join(self, name: str, leaves: Sequence[AnyArray]) -> AnyArray:
         """Broadcasts one array to each leaf's shape, and concatenates them to a vector [D]."""
@@ -361,22 +336,14 @@ class Layout:
         for steps, keys in self.key_orders:
             node = tree
             for step in steps:
-                node = _children(node, opens_dataclasses=True)[step]
+                node = _children(node)[step]
             node.update({key: node.pop(key) for key in keys})
         return tree
 
-    def _leaves(self, name: str, tree: PyTree) -> list[object]:
-        try:
-            if not self.choices:
-                return list(self.structure.flatten_up_to(with_records(tree)))
-            # An option may be a dataclass, and a list of bounds takes any sequence.
-            is_row = isinstance(tree, tuple | np.ndarray) and self.paths != ("",)
-            return list(self.structure.flatten_up_to(list(tree) if is_row else tree))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name}={tree!r} does not match the bounds. Give it their structure: "
-                f"{self.structure}."
-            ) from None
+    def _leaves(self, name: str, tree: PyTree) -> list[Any]:
+        # An option may be a dataclass, and a list of bounds that holds one takes any sequence.
+        is_row = self.choices and isinstance(tree, tuple | np.ndarray) and self.paths != ("",)
+        return matched(self.structure, name, list(tree) if is_row else tree, not self.choices)
 
     def _shape_error(self, name: str, leaves: Sequence[AnyArray]) -> ValueError:
         found = ", ".join(str(leaf.shape) for leaf in leaves)

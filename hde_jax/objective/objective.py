@@ -36,7 +36,7 @@ class Objective:
 
     def at(self, point: Array, key: Array) -> tuple[Array, Array | None]:
         """The value and, with constraints, the violation of one point."""
-        evaluation = _evaluate_point(self._without_batching(), point, key)
+        evaluation = _evaluate_point(self, point, key)
         return evaluation.values, evaluation.violations
 
     def constraint_at(self, constraint: Constraint, point: Array, key: Array) -> Array:
@@ -71,9 +71,7 @@ class Objective:
 
     def is_differentiable(self, dtype: DTypeLike) -> bool:
         try:
-            _differentiate_point.trace(
-                self._without_batching(), *point_and_key(self.layout.dim, dtype)
-            )
+            _differentiate_point.trace(self, *point_and_key(self.layout.dim, dtype))
         except Exception:  # each primitive without a rule fails in a way of its own
             return False
         return True
@@ -101,13 +99,10 @@ class Objective:
         return jax.tree.map(lambda array: array[:count], results)
 
     def _on_one_device(self, evaluate: "_PointEvaluator", points: Array, keys: Array) -> Evaluation:
-        at = partial(evaluate, self._without_batching())
+        at = partial(evaluate, self)
         if self.batch_size is None or self.batch_size >= points.shape[0]:
             return jax.vmap(at)(points, keys)
         return lax.map(lambda pair: at(*pair), (points, keys), batch_size=self.batch_size)
-
-    def _without_batching(self) -> "Objective":
-        return dataclasses.replace(self, batch_size=None, mesh=None)
 
 
 _PointEvaluator = Callable[[Objective, Array, Array], Evaluation]
@@ -120,28 +115,18 @@ def _evaluate_vectorised(objective: Objective, point: Array, key: Array) -> Eval
 @jax.jit  # so that a program holds the function once, however many places call it
 def _evaluate_point(objective: Objective, point: Array, key: Array) -> Evaluation:
     value, aux = objective.fun.with_aux(point, key)
-    if not objective.constraints:
-        return Evaluation(values=value)
     each = [c.values_at(objective.layout, point, aux) for c in objective.constraints]
-    violation, values = summarise(objective.constraints, each, jnp)
-    return Evaluation(values=value, violations=violation, constraint_values=values)
+    return Evaluation(value, *summarise(objective.constraints, each, jnp))
 
 
 @jax.jit
 def _differentiate_point(objective: Objective, point: Array, key: Array) -> Evaluation:
     # Each function is differentiated alone, so that one's NaN does not spread to the others.
     gradient, value = with_jacobian(lambda x: objective.fun(x, key), point)
-    if not objective.constraints:
-        return Evaluation(values=value, gradients=gradient)
     pairs = [
         with_jacobian(partial(objective.constraint_at, constraint, key=key), point)
         for constraint in objective.constraints
     ]
     violation, values = summarise(objective.constraints, [values for _, values in pairs], jnp)
-    return Evaluation(
-        values=value,
-        violations=violation,
-        constraint_values=values,
-        gradients=gradient,
-        jacobians=jnp.concatenate([jacobian for jacobian, _ in pairs]),
-    )
+    jacobian = jnp.concatenate([rows for rows, _ in pairs]) if pairs else None
+    return Evaluation(value, violation, values, gradient, jacobian)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hde_jax.objective import tables
 from hde_jax.objective.auxiliary import Aux, Output, is_numeric, snapshot, stacked
+from hde_jax.objective.layout import indexed
 from hde_jax.objective.space import Space
 
 VERDICTS = "violation", "failed"  # the last columns
@@ -150,7 +151,7 @@ def aux_columns(rows: list[Aux], taken: Collection[str]) -> tables.Columns:
                 found[name] = value
                 continue
             for index, entry in np.ndenumerate(value):
-                found[tables.indexed(name, index)] = entry
+                found[indexed(name, index)] = entry
         return found
 
     expanded = list(map(cells, rows))

@@ -223,21 +223,23 @@ def read_flat_bounds(bounds: Bounds, integrality: PyTree, x0: PyTree) -> FlatBou
     given = read_bounds(bounds, x0)
     if given.layout.dim == 0:
         raise ValueError(f"bounds={bounds!r} is empty. Give a (low, high) pair for x[0] at least.")
-    marked = None if integrality is None else _integer_mask(given.layout, integrality)
-    if marked is None:
+    if integrality is None:
+        return given
+    marked = _integer_mask(given.layout, integrality)
+    if array_module(marked) is np and not marked.any():
         return given
     return given._replace(integer=marked if given.integer is None else marked | given.integer)
 
 
 def space_of(given: FlatBounds) -> Space:
-    layout, lower, upper, integer, logarithmic, unlimited, start = given
+    layout, lower, upper, start, integer, logarithmic, unlimited = given
     dtype = jax.dtypes.canonicalize_dtype(float)
     xp = array_module(lower, upper, integer)
     if xp is np:
         _check_bounds(given, dtype)
     low, high = _round_inward(lower, upper, dtype) if xp is np else (lower, upper)
     log_scale = None
-    if logarithmic is not None:
+    if logarithmic.any():
         least, most = (xp.where(logarithmic, side, 1).astype(dtype) for side in (low, high))
         log_scale = LogScale(mask=xp.asarray(logarithmic), lower=least, upper=most)
         low = xp.where(logarithmic, xp.log(least), low)
@@ -245,55 +247,41 @@ def space_of(given: FlatBounds) -> Space:
     if integer is not None:
         low = xp.where(integer, xp.ceil(lower) - 0.5, low)
         high = xp.where(integer, xp.floor(upper) + 0.5, high)
-    return Space(
-        lower=xp.asarray(low, dtype),
-        upper=xp.asarray(high, dtype),
-        integer=integer,
-        layout=layout,
-        log_scale=log_scale,
-        unlimited=None
-        if unlimited is None
-        else Unlimited(xp.asarray(unlimited), xp.asarray(start, dtype)),
-    )
+    near = Unlimited(xp.asarray(unlimited), xp.asarray(start, dtype)) if unlimited.any() else None
+    return Space(xp.asarray(low, dtype), xp.asarray(high, dtype), integer, layout, log_scale, near)
 
 
-def _integer_mask(layout: Layout, integrality: PyTree) -> AnyArray | None:
+def _integer_mask(layout: Layout, integrality: PyTree) -> AnyArray:
     is_list = is_numbers(integrality) and len(integrality) == len(jax.tree.leaves(integrality))
+    is_flat = (is_list or getattr(integrality, "ndim", 0) == 1) and len(integrality) == layout.dim
     if np.isscalar(integrality):
         flags = real_array("integrality", integrality) * np.ones(layout.dim)
-    elif layout.choices:
-        flags = layout.flatten("integrality", integrality)
-    elif (is_list or getattr(integrality, "ndim", 0) == 1) and len(integrality) == layout.dim:
+    elif is_flat and not layout.choices:
         layout.check_flat_order("integrality", "give it their structure")
         flags = real_array("integrality", integrality)
     else:
         flags = layout.flatten("integrality", integrality)
-    if array_module(flags) is not np:
-        return flags != 0
-    if not np.isin(flags, (0, 1)).all():
+    if array_module(flags) is np and not np.isin(flags, (0, 1)).all():
         raise ValueError(f"integrality={integrality!r} is not valid. Pass True or False for each.")
-    return flags != 0 if flags.any() else None
+    return flags != 0
 
 
 def _check_bounds(given: FlatBounds, dtype: np.dtype) -> None:
-    layout, lower, upper, integer, logarithmic, unlimited, _ = given
-    is_near = False if unlimited is None else unlimited
+    layout, lower, upper, _, integer, is_log, is_near = given
     limits = np.finfo(dtype)
     largest = np.maximum(np.abs(lower), np.abs(upper))
+    is_finite = np.isfinite(largest)
     whole = False if integer is None else integer
-    is_log = False if logarithmic is None else logarithmic
     wider = ", or compute in float64" if dtype == np.float32 else ""
     with np.errstate(all="ignore"):
         faults = {
             "come from a Near. Give it a finite start, and a scale above 0 that can change it": (
-                is_near & ~(np.isfinite(largest) & (lower.astype(dtype) < upper.astype(dtype)))
+                is_near & ~(is_finite & (lower.astype(dtype) < upper.astype(dtype)))
             ),
             "are both Near and integer. Give an integer its least and greatest value": (
                 is_near & whole
             ),
-            "are not finite. Give finite bounds, or hde_jax.Near(start, scale)": ~np.isfinite(
-                largest
-            ),
+            "are not finite. Give finite bounds, or hde_jax.Near(start, scale)": ~is_finite,
             "are reversed. Put the lower bound first": lower > upper,
             f"are too wide for {dtype}. Rescale the parameter{wider}": (
                 np.maximum(largest, upper - lower) > float(limits.max)
@@ -340,11 +328,10 @@ def starting_points(space: Space, given: FlatBounds, x0: PyTree) -> AnyArray | N
     xp = array_module(points, space)
     if xp is np:
         # A float32 copy of a bound, as in an earlier result, counts as that bound.
-        low = np.minimum(lower, lower.astype(space.dtype))
-        high = np.maximum(upper, upper.astype(space.dtype))
-        if given.unlimited is not None:
-            low = np.where(given.unlimited, space.floor, low)
-            high = np.where(given.unlimited, space.ceiling, high)
+        low = np.where(given.unlimited, space.floor, np.minimum(lower, lower.astype(space.dtype)))
+        high = np.where(
+            given.unlimited, space.ceiling, np.maximum(upper, upper.astype(space.dtype))
+        )
         outside = np.argwhere(~((points >= low) & (points <= high)))
         if len(outside):
             row, index = outside[0].tolist()

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from hde_jax.objective.layout import Constant, Keys, Layout, LeafKind, Options, array_module
+from hde_jax.objective.layout import (
+    Constant,
+    Keys,
+    Layout,
+    LeafKind,
+    Options,
+    array_module,
+    indexed,
+)
 from hde_jax.trees import AnyArray
 
 Columns: TypeAlias = dict[str, Any]  # a sequence of cells for each name
@@ -35,10 +43,6 @@ def parameters(layout: Layout) -> Iterator[Parameter]:
         elif not isinstance(kind, Constant):
             for place, index in enumerate(np.ndindex(shape), span.start):
                 yield Parameter(indexed(name, index), slice(place, place + 1), kind)
-
-
-def indexed(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}{list(index)}" if index else name
 
 
 def _leaves_in_order(node: Any, orders: dict[Keys, Keys], steps: Keys = ()) -> list[Any]:
@@ -85,101 +89,99 @@ def data_frame(columns: Columns) -> Any:
     )
 
 
-def read_columns(argument: str, table: Any) -> Columns:
-    """Of a DataFrame or a list of dicts, without its empty rows."""
-    if is_records(table):
-        names = dict.fromkeys(name for row in table for name in row)
-        table = {name: [row.get(name) for row in table] for name in names}
-    elif not hasattr(table, "columns"):
-        raise TypeError(
-            f"{argument}={table!r:.200} is not a table. Pass an earlier result's evaluations, a "
-            "list of dicts, or a DataFrame such as pandas.read_csv(path) gives."
+class GivenTable:
+    """A DataFrame or a list of dicts, without its empty rows. Its errors name the `argument`."""
+
+    def __init__(self, argument: str, table: Any) -> None:
+        if _is_records(table):
+            names = dict.fromkeys(name for row in table for name in row)
+            columns = {name: [row.get(name) for row in table] for name in names}
+        elif hasattr(table, "columns"):  # which for a `Record` is a method
+            columns = table.columns() if callable(table.columns) else table
+        else:
+            raise TypeError(
+                f"{argument}={table!r:.200} is not a table. Pass an earlier result's evaluations, "
+                "a list of dicts, or a DataFrame such as pandas.read_csv(path) gives."
+            )
+        columns = {str(name).strip(): list(cells) for name, cells in columns.items()}
+        rows = [row for row in zip(*columns.values(), strict=True) if not all(map(_is_blank, row))]
+        self.columns = {name: [row[place] for row in rows] for place, name in enumerate(columns)}
+        self.argument, self.length = argument, len(rows)
+
+    def column(self, name: str) -> list[Any]:
+        if name.strip() not in self.columns:
+            raise ValueError(
+                f"{self.argument} has no column {name!r}, only {list(self.columns)!r:.300}. Add or "
+                "rename it."
+            )
+        return self.columns[name.strip()]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """With NaN for a blank cell."""
+
+        def number(cell: Any) -> float:
+            try:
+                return math.nan if _is_blank(cell) else float(cell)
+            except (TypeError, ValueError):
+                raise self._misfit(name, cell, "a number") from None
+
+        return np.array([number(cell) for cell in self.column(name)], float)
+
+    def points(self, layout: Layout, integer: AnyArray | None, is_strict: bool) -> np.ndarray:
+        """Decoded points [n, D]. Unless it is strict, an option that is not on offer gives NaN."""
+        points = np.zeros((self.length, layout.dim))
+        for name, span, kind in parameters(layout):
+            if isinstance(kind, Options):
+                points[:, span] = values = self._one_hot(name, kind)
+                is_unknown = np.isnan(values[:, 0])
+                faults = is_unknown & (is_strict or is_unknown.all())
+                wanted = f"one of the options {kind.objects!r:.200}"
+            else:
+                points[:, span.start] = values = self.numbers(name)
+                is_whole = integer is not None and integer[span.start]
+                faults = values != (np.round(values) if is_whole else values)
+                wanted = "a whole number" if is_whole else "a number"
+            if faults.any():
+                raise self._misfit(name, self.column(name)[faults.argmax()], wanted)
+        return points
+
+    def _one_hot(self, name: str, options: Options) -> np.ndarray:
+        spellings = list(map(_as_read, options.objects))
+        alike = {spelling.casefold(): spelling for spelling in spellings}
+        rows = np.full((self.length, len(spellings)), np.nan)
+        for row, cell in enumerate(self.column(name)):
+            index, spelling = options.index(cell), _as_read(cell)
+            if index is None and spellings.count(spelling) > 1:
+                raise self._misfit(name, cell, f"just one of the options {options.objects!r:.200}")
+            if index is None and spelling in spellings:
+                index = spellings.index(spelling)
+            if index is not None:
+                rows[row] = np.arange(len(spellings)) == index
+            elif (meant := alike.get(spelling.casefold())) is not None:
+                wanted = f"the option {meant!r:.100}, from which it differs only by case"
+                raise self._misfit(name, cell, wanted, "Spell it as the option")
+        return rows
+
+    def _misfit(
+        self, name: str, cell: object, wanted: str, remedy: str = "Correct it"
+    ) -> ValueError:
+        return ValueError(
+            f"The column {name!r} of {self.argument} holds {cell!r:.100}, which is not {wanted}. "
+            f"{remedy}, or leave out that row."
         )
-    columns = {str(name).strip(): list(cells) for name, cells in table.items()}
-    rows = [row for row in zip(*columns.values(), strict=True) if not all(map(is_blank, row))]
-    return {name: [row[place] for row in rows] for place, name in enumerate(columns)}
 
 
-def is_records(table: object) -> bool:
+def _is_records(table: object) -> bool:
     return isinstance(table, list | tuple) and all(isinstance(row, Mapping) for row in table)
 
 
-def is_blank(cell: object) -> bool:
+def _is_blank(cell: object) -> bool:
     return str(cell).strip() in _READ_AS_MISSING
-
-
-def column(argument: str, columns: Columns, name: str) -> list[Any]:
-    if name not in columns:
-        raise ValueError(
-            f"{argument} has no column {name!r}, only {list(columns)!r:.300}. Add or rename it."
-        )
-    return list(columns[name])
-
-
-def numbers(argument: str, columns: Columns, name: str) -> np.ndarray:
-    """With NaN for a blank cell."""
-
-    def number(cell: Any) -> float:
-        try:
-            return math.nan if is_blank(cell) else float(cell)
-        except (TypeError, ValueError):
-            raise misfit(argument, name, cell, "a number") from None
-
-    return np.array([number(cell) for cell in column(argument, columns, name)], float)
-
-
-def misfit(argument: str, name: str, cell: object, wanted: str) -> ValueError:
-    return ValueError(
-        f"The column {name!r} of {argument} holds {cell!r:.100}, which is not {wanted}. Correct "
-        "it, or leave out that row."
-    )
-
-
-def read_points(
-    argument: str, layout: Layout, columns: Columns, integer: AnyArray | None
-) -> np.ndarray:
-    """Decoded points [n, D]. A row with an option that is not on offer has NaN there."""
-    points = np.zeros((len(next(iter(columns.values()), ())), layout.dim))
-    for name, span, kind in parameters(layout):
-        if isinstance(kind, Options):
-            points[:, span] = _one_hot(argument, name, kind, column(argument, columns, name))
-            continue
-        values = numbers(argument, columns, name)
-        is_whole = integer is not None and integer[span.start]
-        faults = values != (np.round(values) if is_whole else values)
-        if faults.any():
-            wanted = "a whole number" if is_whole else "a number"
-            raise misfit(argument, name, columns[name][faults.argmax()], wanted)
-        points[:, span.start] = values
-    return points
-
-
-def _one_hot(argument: str, name: str, options: Options, cells: list[Any]) -> np.ndarray:
-    spellings = list(map(_as_read, options.objects))
-    alike = {spelling.casefold(): spelling for spelling in spellings}
-    rows = np.full((len(cells), len(spellings)), np.nan)
-    for row, cell in enumerate(cells):
-        index, spelling = options.index(cell), _as_read(cell)
-        if index is None and spellings.count(spelling) > 1:
-            raise misfit(argument, name, cell, f"just one of the options {options.objects!r:.200}")
-        if index is None and spelling in spellings:
-            index = spellings.index(spelling)
-        if index is not None:
-            rows[row] = np.arange(len(spellings)) == index
-        elif (meant := alike.get(spelling.casefold())) is not None:
-            raise ValueError(
-                f"The column {name!r} of {argument} holds {cell!r:.100}, which differs from the "
-                f"option {meant!r:.100} only by case. Spell it as the option, or leave "
-                "out that row."
-            )
-    if len(cells) and np.isnan(rows).all():
-        raise misfit(argument, name, cells[0], f"one of the options {options.objects!r:.200}")
-    return rows
 
 
 def _as_read(cell: object) -> str:
     """The same for an option and for what a CSV file makes of it, as for "010" and 10.0."""
-    text = "" if is_blank(cell) else unicodedata.normalize("NFC", str(cell).strip())
+    text = "" if _is_blank(cell) else unicodedata.normalize("NFC", str(cell).strip())
     try:
         return f"{float(text):.12g}"
     except ValueError:
@@ -188,19 +190,16 @@ def _as_read(cell: object) -> str:
 
 def starting_rows(layout: Layout, x0: Any, integer: AnyArray | None) -> np.ndarray | None:
     """The points of an `x0` that is a table, and None for any other."""
-    if is_records(x0) and x0 and not layout.paths[0].startswith("[0]"):
+    is_frame = hasattr(x0, "columns") and hasattr(x0, "__array__")
+    if _is_records(x0) and x0 and not layout.paths[0].startswith("[0]"):
         with contextlib.suppress(ValueError):  # each may have the structure of the bounds
             rows = [layout.flatten_points("x0", row) for row in x0]
             return array_module(rows).concatenate(rows)
     elif not hasattr(x0, "columns"):
         return None
-    elif layout.paths == ("",) and next(parameters(layout)).name not in x0.columns:
+    elif is_frame and layout.paths == ("",) and next(parameters(layout)).name not in x0.columns:
         return None  # it serves as a plain array
-    points = read_points("x0", layout, columns := read_columns("x0", x0), integer)
-    for name, span, kind in parameters(layout):
-        if isinstance(kind, Options) and (is_unknown := np.isnan(points[:, span.start])).any():
-            wanted = f"one of the options {kind.objects!r:.200}"
-            raise misfit("x0", name, columns[name][is_unknown.argmax()], wanted)
+    points = GivenTable("x0", x0).points(layout, integer, is_strict=True)
     if not len(points):
         raise ValueError("x0 is a table without rows. Pass at least one, or None.")
     return points

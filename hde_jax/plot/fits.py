@@ -1,27 +1,27 @@
-"""A picture of a fit."""
+"""A picture of a fit, or of a batch of fits."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from hde_jax.arguments import as_tuple
 from hde_jax.core.result import Result
-from hde_jax.fitting import columns, models
-from hde_jax.fitting.columns import is_one_array
-from hde_jax.fitting.data import Data, is_joint, parts_like, read_data
+from hde_jax.fitting import columns, objectives
+from hde_jax.fitting.data import Data, data_sets, is_joint, parts_like, read_data
 from hde_jax.fitting.result import FitResult
+from hde_jax.fitting.summary import short_name
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import is_numbers
-from hde_jax.plot.maps import draw_maps
 from hde_jax.plot.panels import literal, pyplot
 from hde_jax.precision import precision
 from hde_jax.trees import PyTree
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.gridspec import SubplotSpec
 
@@ -35,6 +35,7 @@ _CURVE_POINTS = 400
 _LOGARITHMIC_SPAN = 1e3
 _MOST_SERIES = 10  # a matrix with more rows and columns than this is an image
 _PANELS_IN_A_ROW = 3
+_SHOWN = 1, 99  # the percentiles that the colours of a map span
 
 
 class Measured(NamedTuple):
@@ -57,82 +58,6 @@ class Curve(NamedTuple):
     grid: np.ndarray  # the x of the next two
     values: np.ndarray
     band: np.ndarray | None
-
-
-def draw_curves(figure: "Figure", cell: "SubplotSpec", measured: Measured, curve: Curve) -> None:
-    rows = cell.subgridspec(2, 1, height_ratios=[3, 1])
-    above = figure.add_subplot(rows[0])
-    below = figure.add_subplot(rows[1], sharex=above)
-    values, errors, fitted = (_series(array, curve.axis) for array in measured[:3])
-    order = np.argsort(curve.grid)
-    grid, lines = curve.grid[order], _series(curve.values, curve.axis)[:, order]
-    bands = None if curve.band is None else _series(curve.band, curve.axis)[:, order]
-    for index, name in enumerate(_series_names(measured, len(values))):
-        dots: dict[str, Any] = {"color": f"C{index}", "marker": "o", "markersize": 3.5, "ls": ""}
-        bars = errors[index] if measured.weighting == "sigma" else None
-        above.errorbar(curve.x, values[index], bars, elinewidth=0.8, alpha=0.7, label=name, **dots)
-        colour = "black" if len(values) == 1 else f"C{index}"
-        above.plot(
-            grid, lines[index], color=colour, lw=1.2, label=None if index else "fit", zorder=3
-        )
-        if bands is not None and np.isfinite(bands[index]).any():
-            edges = lines[index] - bands[index], lines[index] + bands[index]
-            label = None if index else "± 1 standard error"
-            above.fill_between(grid, *edges, color=colour, alpha=0.2, linewidth=0, label=label)
-        residuals = _scaled(values[index] - fitted[index], errors[index])
-        below.plot(curve.x, residuals, alpha=0.7, **dots)
-    below.axhline(0, color="black", linewidth=0.8)
-    above.set(title=measured.title, ylabel=measured.name)
-    above.tick_params(labelbottom=False)
-    if curve.is_log:
-        above.set_xscale("log")
-    if curve.x.dtype.kind == "M":
-        below.tick_params("x", labelrotation=30)
-    below.set(xlabel=curve.x_name, ylabel=_RESIDUALS[measured.weighting])
-    if len(values) <= _MOST_IN_LEGEND:
-        above.legend(frameon=False)
-    for axes in (above, below):
-        axes.spines[["top", "right"]].set_visible(False)
-
-
-def draw_image(figure: "Figure", cell: "SubplotSpec", measured: Measured) -> None:
-    places = cell.subgridspec(1, 3)
-    panels = [figure.add_subplot(places[index]) for index in range(3)]
-    residuals = _scaled(measured.values - measured.fitted, measured.errors)
-    both, largest = np.stack([measured.values, measured.fitted]), np.nanmax(np.abs(residuals))
-    shared = {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
-    centred = {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
-    pictures: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("data", measured.values, shared),
-        ("fit", measured.fitted, shared),
-        (_RESIDUALS[measured.weighting], residuals, centred),
-    ]
-    for axes, (title, values, colours) in zip(panels, pictures, strict=True):
-        image = axes.imshow(values, origin="lower", aspect="auto", **colours)
-        axes.set(title=f"{measured.title}: {title}" if measured.title else title, xlabel="column")
-        axes.locator_params(integer=True)
-        figure.colorbar(image, ax=axes)
-    panels[0].set_ylabel("row")
-
-
-def _scaled(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    return residuals / np.where(errors > 0, errors, 1)  # a bin may expect no counts at all
-
-
-def _series(values: np.ndarray, axis: int) -> np.ndarray:
-    """[series, point], with the imaginary parts after the real ones."""
-    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-    return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
-
-
-def _series_names(measured: Measured, count: int) -> list[str]:
-    is_complex = np.iscomplexobj(measured.values)
-    columns, names = count // 2 if is_complex else count, measured.column_names
-    if len(names) != columns:
-        names = ["data"] if columns == 1 else [f"column {index}" for index in range(columns)]
-    if is_complex:
-        names = [f"{name}, {part}" for part in ("real", "imaginary") for name in names]
-    return [literal(name) for name in names]
 
 
 def fit(
@@ -172,52 +97,44 @@ def fit(
             is the only one with a number for each point, or else the points' index.
     """
     if isinstance(result, FitResult) and result._settings.is_batch and np.ndim(result.fun):
-        return draw_maps(result)
+        return _draw_maps(result)
     if not isinstance(result, FitResult) or np.ndim(result.fun) > 1 or model is None:
         raise TypeError(
             "result is not that of one fit. Call plot.fit(result, model, xdata, ydata)."
         )
     best = jax.tree.map(np.asarray, result.best())
-    fitted = _FittedModel(best, model, args if isinstance(args, tuple) else (args,))
-    as_fitted = functools.partial(precision, best._point.dtype, model, xdata, args)
-    with as_fitted(), np.errstate(all="ignore"):
-        data = read_data(columns.without_unread(xdata, fitted.accepts), ydata, sigma, True, fitted)
-        accepts = None if isinstance(model, External) else fitted.accepts
-        data = data._replace(x=columns.with_real_columns(data.x, accepts))
-        sets = _data_sets(data, xdata, ydata, sigma is not None, fitted, x)
+    fitted = _FittedModel(best, model, as_tuple(args))
+    with precision(best._point.dtype, model, xdata, args), np.errstate(all="ignore"):
+        data = read_data(xdata, ydata, sigma, True, fitted, isinstance(model, External))
+        sets = list(_measured(data, ydata, sigma is not None, fitted))
+        is_image = [_is_image(each.values) for each in sets]
+        curves = [
+            None if is_image[index] else _curve(each, index, data, xdata, x, fitted)
+            for index, each in enumerate(sets)
+        ]
 
-    is_image = [_is_image(each.measured.values) for each in sets]
     across = 1 if any(is_image) else min(len(sets), _PANELS_IN_A_ROW)
     down = math.ceil(len(sets) / across)
     width, height = (11, 3.4) if any(is_image) else (6, 4.8) if len(sets) == 1 else (4.4, 4)
     figure = pyplot().figure(figsize=(width * across, height * down), layout="constrained")
     cells = figure.add_gridspec(down, across)
-    for index, each in enumerate(sets):
-        if is_image[index]:
-            draw_image(figure, cells[index], each.measured)
-            continue
-        with as_fitted(), np.errstate(all="ignore"):
-            curve = _curve(each, data, fitted)
-        draw_curves(figure, cells[index], each.measured, curve)
+    for index, (measured, curve) in enumerate(zip(sets, curves, strict=True)):
+        if curve is None:
+            _draw_image(figure, cells[index], measured)
+        else:
+            _draw_curves(figure, cells[index], measured, curve)
     return figure
 
 
 @dataclasses.dataclass(frozen=True)
 class _FittedModel:
     result: FitResult
-    model: models.ModelFunction
+    model: objectives.ModelFunction
     args: tuple[object, ...]
 
     def __call__(self, x: PyTree) -> PyTree:
         point = np.asarray(self.result._point)
-        return models.call(self.model, self.result._layout, point, x, *self.args)
-
-    def accepts(self, x: PyTree) -> bool:
-        try:
-            self(x)
-        except Exception:  # a model can object in any way
-            return False
-        return True
+        return objectives.call(self.model, self.result._layout, point, x, *self.args)
 
     def with_band(self, x: PyTree, pick: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """A part of the model's values, and their standard errors."""
@@ -227,57 +144,41 @@ class _FittedModel:
             if not isinstance(model, External):
                 return pick(model(params, x, *self.args))
             point = np.asarray(layout.flatten_points("x", params)[0])  # which refuses a trace
-            return pick(models.call(model, layout, point, x, *self.args))
+            return pick(objectives.call(model, layout, point, x, *self.args))
 
         return self.result.propagate(part)
 
 
-@dataclasses.dataclass(frozen=True)
-class _DataSet:
-    measured: Measured
-    position: int  # among the data sets
-    x: np.ndarray | None  # the array in the model's x data that is on the horizontal axis
-    x_values: np.ndarray | None  # on that axis, which may show a column that the model never reads
-    x_name: str
-
-
-def _data_sets(
-    data: Data, xdata: PyTree, ydata: PyTree, has_sigma: bool, fitted: _FittedModel, x: Hashable
-) -> list[_DataSet]:
-    joint = is_joint(ydata)
-    entries = jax.tree.leaves_with_path(ydata, is_leaf=is_one_array) if joint else [((), ydata)]
-    xs, given_xs = (
-        (parts_like(ydata, each) if joint else None) or [each] * len(entries)
-        for each in (data.x, xdata)
-    )
+def _measured(
+    data: Data, ydata: PyTree, has_sigma: bool, fitted: _FittedModel
+) -> Iterator[Measured]:
+    start, is_counts = 0, fitted.result._settings.loss == "poisson"
     predictions = jax.tree.leaves(data.prediction(fitted(data.x)))
     weights = np.asarray(data.weights)
     errors = np.linalg.norm(np.linalg.inv(weights), axis=1) if weights.ndim == 2 else 1 / weights
     errors = np.where(np.asarray(data.is_used), errors, np.nan)
-    sets, start = [], 0
-    for index, ((path, given), y) in enumerate(zip(entries, jax.tree.leaves(data.y), strict=True)):
+    for given, y, prediction in zip(
+        data_sets(ydata, None)[0], jax.tree.leaves(data.y), predictions, strict=True
+    ):
         parts = 2 if np.iscomplexobj(y) else 1
         own = errors[start : start + parts * y.size].reshape(parts, *y.shape)
         start += own.size
         own = own[0] + 1j * own[1] if parts == 2 else own[0]
-        prediction, is_counts = predictions[index], fitted.result._settings.loss == "poisson"
-        measured = Measured(
+        yield Measured(
             values=np.where(np.isnan(own), own, y),
             errors=np.sqrt(prediction) if is_counts else own,
             fitted=prediction,
             weighting="counts" if is_counts else "sigma" if has_sigma else None,
-            title=literal(jax.tree_util.keystr(path, simple=True, separator=", ")),
-            name=_name_of(given, "y"),
-            column_names=[str(name) for name in getattr(given, "columns", [])],
+            title=literal(jax.tree_util.keystr(given.path, simple=True, separator=", ")),
+            name=_name_of(given.y, "y"),
+            column_names=[str(name) for name in getattr(given.y, "columns", [])],
         )
-        sets.append(_DataSet(measured, index, *_axis(xs[index], given_xs[index], y.shape, x)))
-    return sets
 
 
 def _axis(
     x: PyTree, given: PyTree, shape: tuple[int, ...], column: Hashable
 ) -> tuple[np.ndarray | None, np.ndarray | None, str]:
-    """The last three fields of a `_DataSet`."""
+    """The array of x that is on the horizontal axis, if the model reads it, its values and name."""
 
     def suits(array: PyTree) -> bool:
         is_real = isinstance(array, np.ndarray) and array.dtype.kind in "fiuM"
@@ -308,21 +209,31 @@ def _by_column(x: PyTree, shape: tuple[int, ...]) -> dict[Hashable, PyTree]:
     return dict(enumerate(x)) if isinstance(x, list | tuple) and not is_numbers(x) else {}
 
 
-def _curve(each: _DataSet, data: Data, fitted: _FittedModel) -> Curve:
-    def pick(returned: PyTree) -> PyTree:
-        parts = parts_like(data.y, returned) if is_joint(data.y) else None
-        return returned if parts is None else parts[each.position]
+def _curve(
+    measured: Measured,
+    index: int,
+    data: Data,
+    xdata: PyTree,
+    column: Hashable,
+    fitted: _FittedModel,
+) -> Curve:
+    """Of the data set with this index."""
 
-    shape, x = each.measured.values.shape, each.x_values
+    def pick(whole: PyTree) -> PyTree:
+        parts = parts_like(data.y, whole) if is_joint(data.y) else None
+        return whole if parts is None else parts[index]
+
+    shape = measured.values.shape
+    read, x, name = _axis(pick(data.x), pick(xdata), shape, column)
     axis = int(np.argmax(shape)) if x is None else shape.index(len(x))
     x = np.arange(shape[axis]) if x is None else x
-    is_log = each.x_values is not None and x.dtype.kind == "f" and _is_logarithmic(x)
-    curve = Curve(x, each.x_name, axis, is_log, x, each.measured.fitted, None)
-    if each.x is not None and x.dtype.kind == "f":
+    is_log = x.dtype.kind == "f" and _is_logarithmic(x)
+    curve = Curve(x, name, axis, is_log, x, measured.fitted, None)
+    if read is not None and x.dtype.kind == "f":
         spacing: Any = np.geomspace if is_log else np.linspace
         dense = np.union1d(spacing(np.nanmin(x), np.nanmax(x), _CURVE_POINTS), x)
-        shaped = dense.reshape([-1 if size == x.size else 1 for size in each.x.shape])
-        paths = [path for path, leaf in jax.tree.leaves_with_path(data.x) if leaf is each.x]
+        shaped = dense.reshape([-1 if size == x.size else 1 for size in read.shape])
+        paths = [path for path, leaf in jax.tree.leaves_with_path(data.x) if leaf is read]
         denser = columns.replaced(data.x, dict.fromkeys(paths, shaped))
         try:
             values, band = fitted.with_band(denser, pick)
@@ -349,3 +260,117 @@ def _is_logarithmic(x: np.ndarray) -> bool:
 def _name_of(series: PyTree, default: str) -> str:
     name = getattr(series, "name", None)
     return literal(name) if isinstance(name, str) else default
+
+
+def _draw_curves(figure: "Figure", cell: "SubplotSpec", measured: Measured, curve: Curve) -> None:
+    rows = cell.subgridspec(2, 1, height_ratios=[3, 1])
+    above = figure.add_subplot(rows[0])
+    below = figure.add_subplot(rows[1], sharex=above)
+    values, errors, fitted = (_series(array, curve.axis) for array in measured[:3])
+    order = np.argsort(curve.grid)
+    grid, lines = curve.grid[order], _series(curve.values, curve.axis)[:, order]
+    bands = None if curve.band is None else _series(curve.band, curve.axis)[:, order]
+    for index, name in enumerate(_series_names(measured, len(values))):
+        dots: dict[str, Any] = {"color": f"C{index}", "marker": "o", "markersize": 3.5, "ls": ""}
+        bars = errors[index] if measured.weighting == "sigma" else None
+        above.errorbar(curve.x, values[index], bars, elinewidth=0.8, alpha=0.7, label=name, **dots)
+        colour = "black" if len(values) == 1 else f"C{index}"
+        above.plot(
+            grid, lines[index], color=colour, lw=1.2, label=None if index else "fit", zorder=3
+        )
+        if bands is not None and np.isfinite(bands[index]).any():
+            edges = lines[index] - bands[index], lines[index] + bands[index]
+            label = None if index else "± 1 standard error"
+            above.fill_between(grid, *edges, color=colour, alpha=0.2, linewidth=0, label=label)
+        residuals = _scaled(values[index] - fitted[index], errors[index])
+        below.plot(curve.x, residuals, alpha=0.7, **dots)
+    below.axhline(0, color="black", linewidth=0.8)
+    above.set(title=measured.title, ylabel=measured.name)
+    above.tick_params(labelbottom=False)
+    if curve.is_log:
+        above.set_xscale("log")
+    if curve.x.dtype.kind == "M":
+        below.tick_params("x", labelrotation=30)
+    below.set(xlabel=curve.x_name, ylabel=_RESIDUALS[measured.weighting])
+    if len(values) <= _MOST_IN_LEGEND:
+        above.legend(frameon=False)
+    for axes in (above, below):
+        axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_image(figure: "Figure", cell: "SubplotSpec", measured: Measured) -> None:
+    places = cell.subgridspec(1, 3)
+    panels = [figure.add_subplot(places[index]) for index in range(3)]
+    residuals = _scaled(measured.values - measured.fitted, measured.errors)
+    both, largest = np.stack([measured.values, measured.fitted]), np.nanmax(np.abs(residuals))
+    shared = {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
+    centred = {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
+    pictures: list[tuple[str, np.ndarray, dict[str, Any]]] = [
+        ("data", measured.values, shared),
+        ("fit", measured.fitted, shared),
+        (_RESIDUALS[measured.weighting], residuals, centred),
+    ]
+    for axes, (title, values, colours) in zip(panels, pictures, strict=True):
+        image = axes.imshow(values, origin="lower", aspect="auto", **colours)
+        axes.set(title=f"{measured.title}: {title}" if measured.title else title, xlabel="column")
+        axes.locator_params(integer=True)
+        figure.colorbar(image, ax=axes)
+    panels[0].set_ylabel("row")
+
+
+def _scaled(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return residuals / np.where(errors > 0, errors, 1)  # a bin may expect no counts at all
+
+
+def _series(values: np.ndarray, axis: int) -> np.ndarray:
+    """[series, point], with the imaginary parts after the real ones."""
+    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
+    return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+
+
+def _series_names(measured: Measured, count: int) -> list[str]:
+    is_complex = np.iscomplexobj(measured.values)
+    columns, names = count // 2 if is_complex else count, measured.column_names
+    if len(names) != columns:
+        names = ["data"] if columns == 1 else [f"column {index}" for index in range(columns)]
+    if is_complex:
+        names = [f"{name}, {part}" for part in ("real", "imaginary") for name in names]
+    return [literal(name) for name in names]
+
+
+def _draw_maps(result: FitResult) -> "Figure":
+    """A column for each parameter, with its values above their errors."""
+    if result.fun.ndim > 2:
+        raise ValueError(
+            f"The batch has the shape {result.fun.shape}, and a map has at most two axes. Pass a "
+            "slice of it, such as result[0]."
+        )
+    result = jax.tree.map(np.asarray, result)
+    stderr = np.where(result.success[..., None], result._flat_stderr(), np.nan)
+    # A value without a finite error would set the colours by noise.
+    is_shown = result.success[..., None] & ~np.isinf(stderr)
+    values = np.where(is_shown, result._point, np.nan)
+    count = values.shape[-1]
+    figure, grid = pyplot().subplots(
+        2, count, figsize=(3.6 * count, 5.6), layout="constrained", squeeze=False
+    )
+    for index, (above, below) in enumerate(grid.T):
+        name = literal(short_name(result._layout, index))
+        _draw_map(figure, above, values[..., index], name, "viridis")
+        _draw_map(figure, below, stderr[..., index], f"stderr of {name}", "magma")
+    return figure
+
+
+def _draw_map(figure: "Figure", axes: "Axes", values: np.ndarray, title: str, colours: str) -> None:
+    axes.set_title(title)
+    if values.ndim == 1:
+        axes.plot(values, ".", markersize=3)
+        axes.set_xlabel("fit")
+        return
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, _SHOWN) if finite.size else (0, 1)
+    axes.set_facecolor("lightgrey")
+    image = axes.imshow(
+        values, colours, vmin=low, vmax=high, aspect="auto", interpolation="nearest"
+    )
+    figure.colorbar(image, ax=axes)

@@ -152,11 +152,6 @@ def make_panels(
     return figure, panels
 
 
-def floored(errors: np.ndarray, floor: float) -> np.ndarray:
-    """As in the tables, errors within the floor are 0."""
-    return np.where(np.abs(errors) <= floor, 0, errors)
-
-
 def scale_errors(axes: "Axes", floor: float) -> None:
     """Makes the axis of what is drawn logarithmic, with a linear stretch from the floor down to 0.
 

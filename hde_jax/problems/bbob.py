@@ -6,19 +6,21 @@ An instance is the shifts, rotations and peaks that follow from a function's see
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from hde_jax.problems import bbob_formulas
-from hde_jax.problems.bbob_formulas import LUNACEK_CENTRE, SCHWEFEL_MINIMISER, Formula, Instance
+from hde_jax.problems.bbob_formulas import SCHWEFEL_MINIMISER, Formula, Instance
+from hde_jax.problems.terms import LUNACEK_CENTRE
 
-LAST_INSTANCE = 200_000  # beyond it, a seed would not fit the generator's 31 bits
+_LAST_INSTANCE = 200_000  # beyond it, a seed would not fit the generator's 31 bits
 _MODULUS = 2**31 - 1
 _MOST_PEAKS = 101
 SUITE = {f"bbob_f{number}": number for number in bbob_formulas.OF_FUNCTION}
-LIMIT = 5
+LIMIT = 5.0
 
 
 def _uniform(count: int, seed: int) -> np.ndarray:
@@ -49,12 +51,7 @@ def _shift(dim: int, seed: int) -> np.ndarray:
     return np.where(shift == 0, -1e-5, shift)
 
 
-def _seed(function: int, instance: int) -> int:
-    return {4: 3, 18: 17}.get(function, function) + 10_000 * instance
-
-
-def least_value(function: int, instance: int) -> float:
-    seed = _seed(function, instance)
+def _least_value(seed: int) -> float:
     ratio = _normal(1, seed)[0] / _normal(1, seed + 1)[0]
     return min(1000.0, max(-1000.0, math.floor(1e4 * ratio + 0.5) / 100))
 
@@ -74,10 +71,9 @@ def _gallagher(count: int, dim: int, seed: int, rotation: np.ndarray) -> tuple[n
     return centres[0], peaks[np.arange(_MOST_PEAKS) % count].T  # repeats change no maximum
 
 
-@functools.lru_cache(maxsize=512)
-def make(function: int, dim: int, instance: int) -> Instance:
+def _instance(function: int, dim: int, seed: int) -> Instance:
     """The data that turn a formula into one instance of one function. R and Q are BBOB's names."""
-    seed, ramp = _seed(function, instance), np.linspace(0, 1, dim)
+    ramp = np.linspace(0, 1, dim)
     r, q = _rotation(dim, seed + 1_000_000), _rotation(dim, seed)
     minimiser, first, second = _shift(dim, seed), np.eye(dim), np.eye(dim)
     weights, peaks = np.ones(dim), np.zeros((2 * dim + 1, _MOST_PEAKS))
@@ -131,19 +127,12 @@ def make(function: int, dim: int, instance: int) -> Instance:
             signs = np.where(_normal(dim, seed) < 0, -1.0, 1.0)
             minimiser, first = signs * LUNACEK_CENTRE / 2, np.diag(2 * signs)
             second = r @ stretch(100) @ q
-    penalties = {4: 100, 7: 1, 16: 10 / dim, 17: 10, 18: 10, 21: 1, 22: 1, 23: 1, 24: 1e4}
-    arrays = {
-        "minimiser": minimiser,
-        "first": first,
-        "second": second,
-        "weights": weights,
-        "penalty": penalties.get(function, 0),
-        "peaks": peaks,
-    }
-    return Instance(**{name: _read_only(array) for name, array in arrays.items()})  # type: ignore[arg-type]
+    penalty = {4: 100, 7: 1, 16: 10 / dim, 17: 10, 18: 10, 21: 1, 22: 1, 23: 1, 24: 1e4}
+    arrays = minimiser, first, second, weights, penalty.get(function, 0), peaks
+    return Instance(*map(_read_only, arrays))
 
 
-def _read_only(values: np.ndarray | float) -> np.ndarray:
+def _read_only(values: object) -> Any:
     array = np.array(values, float, order="C")
     array.flags.writeable = False  # every caller gets the same cached array
     return array
@@ -166,10 +155,11 @@ class Function:
         return np.int32(bbob_formulas.FORMULAS.index(self.formula)), self.instance
 
 
+@functools.lru_cache(maxsize=512)
 def function(name: str, dim: int, instance: int) -> Function:
+    if instance > _LAST_INSTANCE:
+        raise ValueError(f"instance={instance} is too large. The last is {_LAST_INSTANCE}.")
     number = SUITE[name]
-    return Function(
-        formula=bbob_formulas.OF_FUNCTION[number],
-        instance=make(number, dim, instance),
-        least_value=least_value(number, instance),
-    )
+    seed = {4: 3, 18: 17}.get(number, number) + 10_000 * instance
+    formula = bbob_formulas.OF_FUNCTION[number]
+    return Function(formula, _instance(number, dim, seed), _least_value(seed))

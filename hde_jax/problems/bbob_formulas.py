@@ -5,6 +5,7 @@ rotations and scales are data, so functions that differ only in those share a fo
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,6 @@ from hde_jax.problems import terms
 from hde_jax.xla.linalg import exact_product
 
 SCHWEFEL_MINIMISER = 420.96874637
-LUNACEK_CENTRE = 2.5
 
 
 class Instance(NamedTuple):
@@ -125,59 +125,29 @@ def gallagher(z: Array, instance: Instance) -> Array:
 
 
 def katsuura(z: Array, instance: Instance) -> Array:
-    dim = len(z)
-    logs = terms.katsuura_logs(z, jnp.arange(1, dim + 1, dtype=z.dtype))
-    return 10 / dim**2 * jnp.expm1(10 / dim**1.2 * jnp.sum(logs))
+    return 10 / len(z) ** 2 * jnp.expm1(10 / len(z) ** 1.2 * jnp.sum(terms.katsuura_logs(z)))
 
 
 def lunacek(z: Array, instance: Instance) -> Array:
-    dim = len(z)
-    flatness = 1 - 1 / (2 * math.sqrt(dim + 20) - 8.2)
-    distance = LUNACEK_CENTRE + math.sqrt((LUNACEK_CENTRE**2 - 1) / flatness)
-    funnels = jnp.minimum(jnp.sum(z**2), dim + flatness * jnp.sum((z + distance) ** 2))
-    return funnels + jnp.sum(terms.ripples(exact_product(instance.second, z)))
+    return terms.funnels(z) + jnp.sum(terms.ripples(exact_product(instance.second, z)))
 
 
 Formula = Callable[[Array, Instance], Array]
 
-OF_FUNCTION: dict[int, Formula] = {
-    1: sphere,
-    2: ellipsoid,
-    3: rastrigin,
-    4: bueche_rastrigin,
-    5: linear_slope,
-    6: attractive_sector,
-    7: step_ellipsoid,
-    8: rosenbrock,
-    9: rosenbrock,
-    10: ellipsoid,
-    11: ellipsoid,
-    12: bent_cigar,
-    13: sharp_ridge,
-    14: different_powers,
-    15: rastrigin,
-    16: weierstrass,
-    17: schaffer,
-    18: schaffer,
-    19: griewank_rosenbrock,
-    20: schwefel,
-    21: gallagher,
-    22: gallagher,
-    23: katsuura,
-    24: lunacek,
-}
+_GROUPS: list[list[Formula]] = [
+    [sphere, ellipsoid, rastrigin, bueche_rastrigin, linear_slope],  # separable
+    [attractive_sector, step_ellipsoid, rosenbrock, rosenbrock],  # moderately conditioned
+    [ellipsoid, ellipsoid, bent_cigar, sharp_ridge, different_powers],  # ill-conditioned
+    [rastrigin, weierstrass, schaffer, schaffer, griewank_rosenbrock],  # with a global structure
+    [schwefel, gallagher, gallagher, katsuura, lunacek],  # with a weak one
+]
+OF_FUNCTION = dict(enumerate(itertools.chain(*_GROUPS), start=1))
 FORMULAS = tuple(dict.fromkeys(OF_FUNCTION.values()))
 
 
 def error(formula: Formula, x: Array, instance: Instance) -> Array:
     """How far the function's value at `x` lies above its least value."""
-    x = jnp.asarray(x)
-    x = x.astype(jnp.result_type(x.dtype, float))
-    if x.shape != instance.minimiser.shape:
-        raise ValueError(
-            f"x has shape {x.shape}, and this problem takes one point of shape "
-            f"{instance.minimiser.shape}. Use jax.vmap for several."
-        )
+    x = terms.as_point(x, len(instance.minimiser))
     instance = jax.tree.map(lambda array: jnp.asarray(array, x.dtype), instance)
     z = exact_product(instance.first, x - instance.minimiser)
     return formula(z, instance) + instance.penalty * jnp.sum(jnp.maximum(jnp.abs(x) - 5, 0) ** 2)
@@ -191,14 +161,12 @@ def any_error(x: Array, index: Array, instance: Instance) -> Array:
 
 @jax.custom_jvp
 def _any_formula(index: Array, z: Array, instance: Instance) -> Array:
-    value: Array = lax.switch(index, FORMULAS, z, instance)
-    return value
+    return lax.switch(index, FORMULAS, z, instance)
 
 
 @jax.jit
 def _any_formula_with_gradient(index: Array, z: Array, instance: Instance) -> tuple[Array, Array]:
-    value, gradient = lax.switch(index, list(map(jax.value_and_grad, FORMULAS)), z, instance)
-    return value, gradient
+    return lax.switch(index, list(map(jax.value_and_grad, FORMULAS)), z, instance)
 
 
 @_any_formula.defjvp

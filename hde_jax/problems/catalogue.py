@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from difflib import get_close_matches
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from hde_jax import checks
 from hde_jax.objective.external import External
 from hde_jax.objective.tracing.functions import Noisy
 from hde_jax.problems import bbob, bbob_formulas, cec, cec2008, cec_formulas, classical
-from hde_jax.problems.bbob import LAST_INSTANCE
 
 CLASSICAL = tuple(classical.SUITE)
 CEC2008 = tuple(cec2008.SUITE)
@@ -101,27 +100,21 @@ def get(
         )
     if instance is not None and name not in BBOB:
         raise ValueError(f"instance={instance!r} applies to BBOB only, not to {name}.")
+    fun: Callable[..., Any]
+    optimum = 0.0
     if name in BBOB:
         instance = checks.whole_number("instance", 1 if instance is None else instance, 0)
-        if instance > LAST_INSTANCE:
-            raise ValueError(f"instance={instance} is too large. The last is {LAST_INSTANCE}.")
-        function = bbob.function(name, dim, instance)
-        return Problem(
-            name, function, _box(bbob.LIMIT, dim), function.least_value, instance=instance
-        )
-    if name in cec.CONTEST_OF:
-        objective = cec.function(name, dim, shifts)
-        return Problem(name, objective, _box(cec.LIMIT, dim), objective.least_value)
-    if name in CLASSICAL:
-        fun, limit, _ = classical.SUITE[name]
+        fun = bbob.function(name, dim, instance)
+        limit, optimum = bbob.LIMIT, fun.least_value
+    elif name in cec.CONTEST_OF:
+        fun = cec.function(name, dim, shifts)
+        limit, optimum = cec.LIMIT, fun.least_value
+    elif name in CEC2008:
+        fun, limit, _ = cec2008.SUITE[name]
+        fun = Partial(fun, cec2008.shift_vector(name, dim, shifts))
     else:
-        entry = cec2008.SUITE[name]
-        fun, limit = Partial(entry.fun, cec2008.shift_vector(name, dim, shifts)), entry.limit
-    return Problem(name, fun, _box(limit, dim))
-
-
-def _box(limit: float, dim: int) -> np.ndarray:
-    return np.tile([-float(limit), float(limit)], (dim, 1))
+        fun, limit, _ = classical.SUITE[name]
+    return Problem(name, fun, np.full((dim, 2), [-limit, limit], float), optimum, instance=instance)
 
 
 def _known_name(name: object) -> str:
@@ -135,26 +128,11 @@ def _known_name(name: object) -> str:
     )
 
 
-class Sizes(NamedTuple):
-    dim: int
-    population: int
-    max_evals: int
-
-
-def paper_sizes(large_scale: bool, dim: int | None = None) -> Sizes:
-    """The settings that the HDE paper is assumed to have used; its text has lost them."""
-    if large_scale:
-        dim = dim or 500
-        return Sizes(dim, max(dim, 10), 5000 * dim)
-    dim = dim or 25
-    return Sizes(dim, 10 * dim, 500_000)
-
-
-def is_problem(thing: object) -> bool:
+def is_from_ioh(thing: object) -> bool:
     return all(hasattr(thing, name) for name in ("meta_data", "bounds", "optimum"))
 
 
-def converted(problem: Any) -> Problem:
+def from_ioh(problem: Any) -> Problem:
     """A problem to maximise is negated, so that its errors too are positive."""
     about = problem.meta_data
     sign = -1.0 if about.optimization_type.name == "MAX" else 1.0
@@ -215,8 +193,7 @@ def differ_only_in_args(first: Problem, second: Problem) -> bool:
 
 @jax.jit  # so that the functions are traced once for a whole study
 def _noiseless(x: Array, index: Array) -> Array:
-    value: Array = lax.switch(index, _NOISELESS, x)
-    return value
+    return lax.switch(index, _NOISELESS, x)
 
 
 @jax.jit
@@ -224,8 +201,7 @@ def _any_classical(x: Array, key: Array, index: Array) -> Array:
     branches = [
         fun if isinstance(fun, Noisy) else lambda x, key, fun=fun: fun(x) for fun in _CLASSICAL
     ]
-    value: Array = lax.switch(index, branches, x, key)
-    return value
+    return lax.switch(index, branches, x, key)
 
 
 _ANY_CLASSICAL = Noisy(_any_classical)

@@ -37,8 +37,8 @@ class Component(NamedTuple):
 
 def _composition(
     formulas: Sequence[Formula | _Hybrid],
-    sigmas: Sequence[float],
     factors: Sequence[float],
+    sigmas: Sequence[float] = range(10, 70, 10),
     biases: Sequence[float] = range(0, 600, 100),
     unrotated: Sequence[int] = (),
 ) -> list[Component]:
@@ -64,6 +64,12 @@ _HYBRIDS_2017: dict[int, _Hybrid] = {
     20: {f.hgbat: 0.1, f.katsuura: 0.1}
     | dict.fromkeys([f.ackley, f.rastrigin, f.schwefel, f.schaffer_f7], 0.2),
 }
+# CEC 2022 uses these formulas and factors again.
+_F26 = [f.schaffer_f6, f.schwefel, f.griewank, f.rosenbrock, f.rastrigin], [5e-4, 1, 10, 1, 10]
+_F27 = (
+    [f.hgbat, f.rastrigin, f.schwefel, f.bent_cigar, f.ellipsoid, f.schaffer_f6],
+    [10, 10, 2.5, 1e-26, 1e-6, 5e-4],
+)
 _FUNCTIONS_2017 = {
     1: [Component(f.bent_cigar)],  # the organisers withdrew F2, as it is numerically unstable
     3: [Component(f.zakharov)],
@@ -75,36 +81,21 @@ _FUNCTIONS_2017 = {
     9: [Component(f.displaced_levy)],
     10: [Component(f.schwefel)],
     **{number: [Component(hybrid)] for number, hybrid in _HYBRIDS_2017.items()},
-    21: _composition([f.rosenbrock, f.ellipsoid, f.rastrigin], [10, 20, 30], [1, 1e-6, 1]),
-    22: _composition([f.rastrigin, f.griewank, f.schwefel], [10, 20, 30], [1, 10, 1]),
-    23: _composition(
-        [f.rosenbrock, f.ackley, f.schwefel, f.rastrigin], [10, 20, 30, 40], [1, 10, 1, 1]
-    ),
-    24: _composition(
-        [f.ackley, f.ellipsoid, f.griewank, f.rastrigin], [10, 20, 30, 40], [10, 1e-6, 10, 1]
-    ),
+    21: _composition([f.rosenbrock, f.ellipsoid, f.rastrigin], [1, 1e-6, 1]),
+    22: _composition([f.rastrigin, f.griewank, f.schwefel], [1, 10, 1]),
+    23: _composition([f.rosenbrock, f.ackley, f.schwefel, f.rastrigin], [1, 10, 1, 1]),
+    24: _composition([f.ackley, f.ellipsoid, f.griewank, f.rastrigin], [10, 1e-6, 10, 1]),
     25: _composition(
-        [f.rastrigin, f.happy_cat, f.ackley, f.discus, f.rosenbrock],
-        sigmas=[10, 20, 30, 40, 50],
-        factors=[10, 1, 10, 1e-6, 1],
+        [f.rastrigin, f.happy_cat, f.ackley, f.discus, f.rosenbrock], [10, 1, 10, 1e-6, 1]
     ),
-    26: _composition(
-        [f.schaffer_f6, f.schwefel, f.griewank, f.rosenbrock, f.rastrigin],
-        sigmas=[10, 20, 20, 30, 40],
-        factors=[5e-4, 1, 10, 1, 10],
-    ),
-    27: _composition(
-        [f.hgbat, f.rastrigin, f.schwefel, f.bent_cigar, f.ellipsoid, f.schaffer_f6],
-        sigmas=[10, 20, 30, 40, 50, 60],
-        factors=[10, 10, 2.5, 1e-26, 1e-6, 5e-4],
-    ),
+    26: _composition(*_F26, sigmas=[10, 20, 20, 30, 40]),
+    27: _composition(*_F27),
     28: _composition(
         [f.ackley, f.griewank, f.discus, f.rosenbrock, f.happy_cat, f.schaffer_f6],
-        sigmas=[10, 20, 30, 40, 50, 60],
         factors=[10, 10, 1e-6, 1, 1, 5e-4],
     ),
-    29: _composition([_HYBRIDS_2017[n] for n in (15, 16, 17)], [10, 30, 50], [1, 1, 1]),
-    30: _composition([_HYBRIDS_2017[n] for n in (15, 18, 19)], [10, 30, 50], [1, 1, 1]),
+    29: _composition([_HYBRIDS_2017[n] for n in (15, 16, 17)], [1, 1, 1], sigmas=[10, 30, 50]),
+    30: _composition([_HYBRIDS_2017[n] for n in (15, 18, 19)], [1, 1, 1], sigmas=[10, 30, 50]),
 }
 _HYBRIDS_2022: dict[int, _Hybrid] = {
     6: {f.bent_cigar: 0.4, f.hgbat: 0.4, f.rastrigin: 0.2},
@@ -119,26 +110,15 @@ _FUNCTIONS_2022 = {
     **{number: [Component(hybrid)] for number, hybrid in _HYBRIDS_2022.items()},
     9: _composition(
         [f.rosenbrock, f.ellipsoid, f.bent_cigar, f.discus, f.ellipsoid],
-        sigmas=[10, 20, 30, 40, 50],
         factors=[1, 1e-6, 1e-26, 1e-6, 1e-6],
         biases=[0, 200, 300, 100, 400],
         unrotated=[4],
     ),
     10: _composition(
-        [f.schwefel, f.rastrigin, f.hgbat], [20, 10, 10], [1, 1, 1], [0, 200, 100], unrotated=[0]
+        [f.schwefel, f.rastrigin, f.hgbat], [1, 1, 1], [20, 10, 10], [0, 200, 100], unrotated=[0]
     ),
-    11: _composition(
-        [f.schaffer_f6, f.schwefel, f.griewank, f.rosenbrock, f.rastrigin],
-        sigmas=[20, 20, 30, 30, 20],
-        factors=[5e-4, 1, 10, 1, 10],
-        biases=[0, 200, 300, 400, 200],
-    ),
-    12: _composition(
-        [f.hgbat, f.rastrigin, f.schwefel, f.bent_cigar, f.ellipsoid, f.schaffer_f6],
-        sigmas=[10, 20, 30, 40, 50, 60],
-        factors=[10, 10, 2.5, 1e-26, 1e-6, 5e-4],
-        biases=[0, 300, 500, 100, 400, 200],
-    ),
+    11: _composition(*_F26, sigmas=[20, 20, 30, 30, 20], biases=[0, 200, 300, 400, 200]),
+    12: _composition(*_F27, biases=[0, 300, 500, 100, 400, 200]),
 }
 
 

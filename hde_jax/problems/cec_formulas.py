@@ -6,7 +6,6 @@ of `matrix @ (x - shift)`. Which parts there are is data, so a suite compiles ea
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -39,10 +38,6 @@ class Instance:
     sigmas: Array  # (components,): how far each reaches; 0 for the padding and for a lone one
 
 
-def _positions(z: Array) -> Array:
-    return jnp.arange(1, len(z) + 1, dtype=z.dtype)
-
-
 def _sum(costly: Array) -> Array:
     """XLA would fuse these terms into a sum's loop, and then leave them unvectorised."""
     return exact_product(costly, jnp.ones(len(costly), costly.dtype))
@@ -61,7 +56,7 @@ def ellipsoid(z: Array) -> Array:
 
 
 def zakharov(z: Array) -> Array:
-    slope = exact_product(z, _positions(z) / 2)
+    slope = exact_product(z, terms.positions(z) / 2)
     return jnp.sum(z**2) + slope**2 + slope**4
 
 
@@ -82,11 +77,7 @@ def schaffer_f7(z: Array) -> Array:
     return (_sum(terms.schaffer_terms(z[:-1] ** 2 + z[1:] ** 2)) / (len(z) - 1)) ** 2
 
 
-def lunacek(z: Array) -> Array:
-    """The two funnels. Its ripples are a part of their own, as only they are rotated."""
-    flatness = 1 - 1 / (2 * math.sqrt(len(z) + 20) - 8.2)
-    distance = 2.5 + math.sqrt((2.5**2 - 1) / flatness)
-    return jnp.minimum(jnp.sum(z**2), len(z) + flatness * jnp.sum((z + distance) ** 2))
+lunacek = terms.funnels  # its ripples are a part of their own, as only they are rotated
 
 
 def ripples(z: Array) -> Array:
@@ -128,7 +119,7 @@ def griewank(z: Array) -> Array:
 
 
 def katsuura(z: Array) -> Array:
-    logs = terms.katsuura_logs(z, _positions(z))
+    logs = terms.katsuura_logs(z)
     return 10 / len(z) ** 2 * (jnp.exp(10 / len(z) ** 1.2 * _sum(logs)) - 1)
 
 
@@ -167,12 +158,7 @@ SCALES: dict[Formula, float] = {
 @jax.jit  # so that the formulas are traced once for a whole study
 def error(x: Array, instance: Instance) -> Array:
     """How far the function's value at `x` lies above its least value."""
-    x = x.astype(jnp.result_type(x.dtype, float))
-    if x.shape != instance.shifts.shape[1:]:
-        raise ValueError(
-            f"x has shape {x.shape}, and this problem takes one point of shape "
-            f"{instance.shifts.shape[1:]}. Use jax.vmap for several."
-        )
+    x = terms.as_point(x, instance.shifts.shape[1])
     instance = jax.tree.map(lambda a: a.astype(x.dtype) if a.dtype.kind == "f" else a, instance)
     values = _components(x, instance)
     return lax.cond(instance.sigmas[0] > 0, lambda: _blend(x, values, instance), lambda: values[0])

@@ -9,10 +9,7 @@ import numpy as np
 from jax import Array
 
 from hde_jax.objective.tracing.functions import Noisy
-
-
-def _positions(x: Array) -> Array:
-    return jnp.arange(1, x.shape[0] + 1, dtype=x.dtype)
+from hde_jax.problems.terms import positions
 
 
 def sphere(x: Array) -> Array:
@@ -42,7 +39,7 @@ def step(x: Array) -> Array:
 
 
 def quartic_noise(x: Array, key: Array) -> Array:
-    return jnp.sum(_positions(x) * x**4) + jax.random.uniform(key, dtype=x.dtype)
+    return jnp.sum(positions(x) * x**4) + jax.random.uniform(key, dtype=x.dtype)
 
 
 def schwefel_2_26(x: Array) -> Array:
@@ -59,7 +56,7 @@ def ackley(x: Array) -> Array:
 
 
 def griewank(x: Array) -> Array:
-    return jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x / jnp.sqrt(_positions(x)))) + 1
+    return jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x / jnp.sqrt(positions(x)))) + 1
 
 
 def _penalty(x: Array, limit: float) -> Array:

@@ -1,4 +1,4 @@
-"""The terms that BBOB's and CEC's formulas share, in arithmetic that a CPU can vectorise."""
+"""The terms that the suites' formulas share, in arithmetic that a CPU can vectorise."""
 
 import math
 
@@ -6,6 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+LUNACEK_CENTRE = 2.5
+
+
+def as_point(x: Array, dim: int) -> Array:
+    x = jnp.asarray(x)
+    if x.shape != (dim,):
+        raise ValueError(
+            f"x has shape {x.shape}, and this problem takes one point of shape {(dim,)}. Use "
+            "jax.vmap for several."
+        )
+    return x.astype(jnp.result_type(x.dtype, float))
+
+
+def positions(z: Array) -> Array:
+    return jnp.arange(1, len(z) + 1, dtype=z.dtype)
 
 
 def _nearest(z: Array) -> Array:
@@ -86,9 +102,16 @@ def schaffer_terms(squares: Array) -> Array:
     return root(root(squares)) * (1 + sine(50 * power(squares, 0.1)) ** 2)
 
 
-def katsuura_logs(z: Array, weight: Array) -> Array:
+def funnels(z: Array) -> Array:
+    """Lunacek's function without its ripples."""
+    flatness = 1 - 1 / (2 * math.sqrt(len(z) + 20) - 8.2)
+    distance = LUNACEK_CENTRE + math.sqrt((LUNACEK_CENTRE**2 - 1) / flatness)
+    return jnp.minimum(jnp.sum(z**2), len(z) + flatness * jnp.sum((z + distance) ** 2))
+
+
+def katsuura_logs(z: Array) -> Array:
     total = jnp.zeros_like(z)
     for digit in range(1, 33):
         z = 2 * z
         total = total + jnp.abs(z - _nearest(z)) * 0.5**digit
-    return log(1 + weight * total)
+    return log(1 + positions(z) * total)

@@ -27,13 +27,15 @@ from hde_jax.saving import migration
 from hde_jax.saving.calls_file import CallsFile
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.saving.identity import another_problem, describe_algorithm, problem_hash, rounded_hash
-from hde_jax.saving.probes import RunProbes
+from hde_jax.saving.migration import Arrays
+from hde_jax.saving.probes import Probes, RunProbes, recorded
 from hde_jax.trees import AnyArray, by_name
 from hde_jax.xla.program import Program
 
 FORMAT = FileFormat("hde-jax checkpoint", 5)
 _ASYNCHRONOUS = "asynchronous/"
-_OF_PENDING = "violations", "constraint_values", "points"
+_OF_PENDING = "violations", "constraint_values", "points", "keys"
+_NOT_OF_RUNS = _ASYNCHRONOUS, "pending", "probes/", "sketches/"
 
 
 class Saved(NamedTuple):
@@ -68,7 +70,7 @@ class Checkpoint:
     def save(self, saved: Saved) -> None:
         runs, pending, asynchronous = saved
         if jax.process_index() == 0 or self.job.any_mesh is None:
-            self._probes = self._probes.update(self.job, runs, has_pending=bool(pending.values))
+            self._probes = self._probes.update(self.job, runs)
             # A function that logs its calls has another hash once it has run.
             hashes = [self._hash, *([problem_hash(self.job)] if _have_ended(runs) else [])]
             header = {
@@ -86,98 +88,88 @@ class Checkpoint:
         if self._contents is None:
             return None
         job, (header, arrays), self._contents = self.job, self._contents, None
-        names = [name for name in arrays if name.startswith(_ASYNCHRONOUS)]
-        asynchronous = {name.removeprefix(_ASYNCHRONOUS): arrays.pop(name) for name in names}
-        if len(asynchronous.get("values", ())) and not job.is_asynchronous:
+        if len(arrays.get(_ASYNCHRONOUS + "values", ())) and not job.is_asynchronous:
             raise self._mismatch("it holds calls that only asynchronous=True can take up")
-        version, settings = header["version"], (header.get("settings", {}), self._settings)
-        if version < 5:
-            settings = migration.settings_to_compare(header, job, self._settings)
-            arrays = {name: a for name, a in arrays.items() if not name.startswith("sketches/")}
-        self._check_settings(*settings)
-        self._probes = RunProbes.take_from(arrays)
-        runs, pending = self._unpack(arrays, version)
-        saved = self._apply_current_limits(Saved(runs, pending), header["limits"])
+        self._check_settings(header)
+        version = header["version"]
+        if version < 5 and header["limits"] | {"may_stop": "True"} == _limits(job.setup):
+            header["limits"] = _limits(job.setup)  # which those files do not record
+        saved_runs = self._runs_in(arrays, version)
+        runs = self._under_current_limits(saved_runs, header["limits"])
         is_unchanged = version < 5 or self._hash in header["hashes"]
-        if job.is_final and _have_ended(saved.runs) and not is_unchanged:
+        if job.is_final and _have_ended(runs) and not is_unchanged:
             raise self._mismatch("it holds the finished answer for other code or data")
-        probes = self._probes if version > 3 else migration.probes_of(header, job, runs)
+        self._probes = RunProbes.take_from(arrays)
+        probes = self._probes if version > 3 else migration.probes_of(header, job, saved_runs)
         if not probes.still_hold(job, is_unchanged):
             raise self._mismatch("its objective, args or constraints give other values")
         if self._calls is not None:
             self._calls.load(header["calls"])
-        pending = saved.pending
-        unfinished = self._probes
-        if asynchronous:
-            unfinished = unfinished.with_pending(
-                job, asynchronous["points"], asynchronous["values"]
-            )
-        # An edit may have mended values that the probes do not cover. Asynchronous calls have been
-        # counted, and may be very many, so only those that failed are dropped.
-        if not is_unchanged:
-            pending, asynchronous = (
-                Evaluations([]),
-                asynchronous and _without_failures(asynchronous),
-            )
-        is_unprobed = version >= 5 and unfinished.pending is None
-        if (pending.values or asynchronous) and (
-            is_unprobed or not unfinished.pending_still_hold(job)
-        ):
-            pending, asynchronous = Evaluations([]), {}
-        return Saved(saved.runs, pending, asynchronous)
+        # An edit may have mended pending values that the probes do not cover.
+        is_usable = is_unchanged and migration.can_use_pending(version, job.setup, saved_runs)
+        can_be_matched = "pending_points" in arrays or header["limits"] == _limits(job.setup)
+        pending = self._pending_in(arrays) if is_usable and can_be_matched else Evaluations([])
+        return Saved(runs, pending, self._asynchronous_in(arrays, is_unchanged))
 
-    def _check_settings(self, saved: dict[str, object], current: dict[str, object]) -> None:
+    def _check_settings(self, header: dict[str, Any]) -> None:
+        saved, current = header.get("settings", {}), self._settings
+        if header["version"] < 5:
+            saved, current = migration.settings_to_compare(header, self.job, current)
         for name, setting in current.items():
             # A function that is now found to need Python goes on there.
             if saved.get(name) != setting and (name, setting) != ("evaluation", "external"):
                 reason = _difference(name, saved.get(name), setting)
-                is_version_1 = "algorithm code" not in saved
-                if is_version_1 and name == "constraints" and self.job.setup.has_equality:
+                if header["version"] == 1 and name == "constraints" and self.job.setup.has_equality:
                     tolerance = EQUALITY_TOLERANCE[self.job.setup.space.dtype.name]
                     reason += f" (if it used the default, pass equality_tolerance={tolerance})"
                 raise self._mismatch(reason)
 
-    def _unpack(self, arrays: dict[str, np.ndarray], version: int) -> tuple[Run, Evaluations]:
+    def _runs_in(self, arrays: Arrays, version: int) -> Run:
         job = self.job
         start = job.setup.anonymous(), job.seed, job.x0, np.arange(job.run_count, dtype=np.int32)
         starter = Program("the search", loop.start_runs)
         template = starter.output_shapes(*start)
+
+        def fresh() -> Arrays:
+            return jax.device_get(by_name(starter(*start)))
+
         expected = by_name(template)
-        pending = arrays.pop("pending", np.zeros(0))
-        of_pending = [arrays.pop(f"pending_{name}", None) for name in _OF_PENDING]
-        is_default = isinstance(job.setup.algorithm, AdaptiveHDE)
-        if (version == 1 and job.setup.polish) or (version < 5 and is_default):
-            fresh = jax.tree.map(np.asarray, by_name(starter(*start)))
-            # Values are waiting for points that this version will not ask for.
-            if is_default or arrays["status"].any():
-                pending = pending[:0]
-            if version == 1:
-                arrays = migration.with_fresh_polish(arrays, fresh)
-            if is_default:
-                arrays = migration.with_fresh_searches(arrays, fresh)
-        elif migration.has_older_surrogate(arrays, expected):
-            fresh = jax.tree.map(np.asarray, by_name(starter(*start)))
-            arrays = migration.with_fresh_surrogate(arrays, fresh)
-        improved_at = arrays.pop("improved_at", arrays.get("nfev"))
-        if job.setup.stall_evals is not None and improved_at is not None:
-            arrays["improved_at"] = improved_at
+        arrays = {name: a for name, a in arrays.items() if not name.startswith(_NOT_OF_RUNS)}
+        arrays = migration.current_arrays(arrays, version, job.setup, fresh)
         if _shapes_and_types(arrays) != _shapes_and_types(expected):
             raise self._mismatch("its arrays do not fit these settings")
-        runs = jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
-        return runs, Evaluations(pending.tolist(), *of_pending)
+        return jax.tree.unflatten(jax.tree.structure(template), map(arrays.get, expected))
 
-    def _apply_current_limits(self, saved: Saved, limits: dict[str, str]) -> Saved:
+    def _pending_in(self, arrays: Arrays) -> Evaluations:
+        parts = (arrays.get(f"pending_{name}") for name in _OF_PENDING)
+        pending = Evaluations(arrays["pending"].tolist(), *parts)
+        # Version 4 holds probes of them in place of their points.
+        has_points = pending.points is not None
+        calls = recorded([pending]) if has_points else Probes.take_from(arrays, "probes/pending")
+        is_sound = calls is None or self._probes.are_reproduced(self.job, calls)
+        return pending if is_sound else Evaluations([])
+
+    def _asynchronous_in(self, arrays: Arrays, is_unchanged: bool) -> Arrays:
+        """Names with a slash are the filler's memory, and the others have a row for each call."""
+        names = [name for name in arrays if name.startswith(_ASYNCHRONOUS)]
+        own = {name.removeprefix(_ASYNCHRONOUS): arrays[name] for name in names}
+        calls = Probes.of(own["points"], own["values"]) if own else None
+        if calls is None or not self._probes.are_reproduced(self.job, calls):
+            return {}
+        # The calls have been counted, and may be very many, so an edit drops only the failures.
+        is_kept = np.isfinite(own["values"]).all(1) | is_unchanged
+        return {name: rows if "/" in name else rows[is_kept] for name, rows in own.items()}
+
+    def _under_current_limits(self, runs: Run, limits: dict[str, str]) -> Run:
         setup = self.job.setup
-        budget, spent = int(limits["max_evals"]), int(saved.runs.nfev.max())
+        budget, spent = int(limits["max_evals"]), int(runs.nfev.max())
         if "may_stop" in limits and setup.budget < spent:
             raise self._mismatch(f"it has spent {spent} evaluations, which is more than max_evals")
         if "may_stop" not in limits and setup.budget < budget:
             raise self._mismatch(f"its max_evals is {budget}, which can be raised but not lowered")
         if limits == _limits(setup):
-            return saved
-        runs = Program("the search", _reopen_runs)(setup.anonymous(), saved.runs)
-        can_be_matched = saved.pending.points is not None
-        return Saved(jax.device_get(runs), saved.pending if can_be_matched else Evaluations([]))
+            return runs
+        return jax.device_get(Program("the search", _reopen_runs)(setup.anonymous(), runs))
 
     def _mismatch(self, reason: str) -> ValueError:
         return another_problem(self._path, reason)
@@ -208,12 +200,6 @@ def saved_objective_count(path: Any) -> int | None:
     if (saved_settings(path) or {}).get("algorithm", {}).get("class") != FrontSearch.__name__:
         return None
     return FORMAT.read(Path(path).expanduser())[1]["search/memory/values"].shape[-1]
-
-
-def _without_failures(asynchronous: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Names with a slash are the filler's memory, and the others have a row for each call."""
-    is_kept = np.isfinite(asynchronous["values"]).all(1)
-    return {name: rows if "/" in name else rows[is_kept] for name, rows in asynchronous.items()}
 
 
 def _difference(name: str, saved: object, current: object) -> str:

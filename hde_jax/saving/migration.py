@@ -1,13 +1,11 @@
-"""Reading older checkpoints.
+"""Reading older checkpoints. Everything that a result reports is kept.
 
-Version 1 has another polish, which starts afresh from the saved best point. Version 2 was never
-released. Up to version 4, the default had other searches, and code was hashed as bytecode, so those
-files are recognised by their settings and probes. In some files of version 5, the surrogate lacks
-the constraints' values, and starts afresh. Everything that a result reports is kept.
+Up to version 4, the default had other searches, and code was hashed as bytecode, so those files are
+recognised by their settings and probes. Version 2 was never released.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from hde_jax.algorithms.base import BETWEEN_STAGES
+from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE
 from hde_jax.algorithms.operators import uniform_points
 from hde_jax.algorithms.randomness import Stream
 from hde_jax.core.job import Job
 from hde_jax.core.run import Run
+from hde_jax.core.setup import Setup
 from hde_jax.objective.space import Space
 from hde_jax.saving.identity import ALL_SEARCHES, limits_of
 from hde_jax.saving.probes import Probes, RunProbes, best_of
@@ -28,7 +28,11 @@ Arrays = dict[str, np.ndarray]
 Settings = dict[str, Any]
 
 _PROBES = 4
-_SURROGATE = "search/memory/others/surrogate/"
+_RENAMED_IN_VERSION_5 = {
+    "descent/memory/walks/course/": "descent/memory/sqp/",
+    "descent/memory/walks/": "descent/memory/",
+    "others/race/memory/": "others/race/",
+}
 _SINCE_VERSION_5 = ("algorithm code", "constraints", "x0")
 _DEFAULT_OF_VERSION_3 = {"width": None, "searches": ALL_SEARCHES, "gradients": 1.0}
 
@@ -75,10 +79,9 @@ def probes_of(header: Settings, job: Job, runs: Run) -> RunProbes:
     best, values = best_of(job, runs).rows(slice(1)), np.array(header["objective"]["probes"], float)
     if not len(values):
         return RunProbes(best=best)
-    values = np.where(np.isfinite(values), values, np.inf).reshape(-1, _PROBES).T
     program = Program("the search", _probe_points)
     points, keys = jax.device_get(program(job.setup.space.anonymous()))
-    return RunProbes(Probes(points, keys, values[None]), best)
+    return RunProbes(Probes.of(points, values.reshape(-1, _PROBES).T, keys), best)
 
 
 def _probe_points(space: Space) -> tuple[jax.Array, jax.Array]:
@@ -87,15 +90,34 @@ def _probe_points(space: Space) -> tuple[jax.Array, jax.Array]:
     return points, random.key_data("noise")
 
 
-def with_fresh_polish(saved: Arrays, fresh: Arrays) -> Arrays:
-    """For version 1. `fresh` holds the arrays of a new run."""
-    arrays = _with_replaced(saved, fresh, "polish/")
-    if "polish/done" in saved and "polish/done" in fresh:
-        arrays["polish/done"] = saved["polish/done"]
+def current_arrays(
+    saved: Arrays, version: int, setup: Setup, fresh: Callable[[], Arrays]
+) -> Arrays:
+    """The runs' arrays in today's layout. `fresh` gives those of new runs, which takes time."""
+    arrays = {name: array for name, array in saved.items() if name != "improved_at"}
+    if setup.stall_evals is not None:  # which may be new
+        arrays["improved_at"] = saved.get("improved_at", saved["nfev"])
+    if version >= 5:
+        return arrays
+    for old, new in _RENAMED_IN_VERSION_5.items():
+        arrays = {name.replace(old, new): array for name, array in arrays.items()}
+    arrays = {name: a for name, a in arrays.items() if not name.endswith("descent/memory/watched")}
+    if version == 1 and setup.polish:  # its polish was another method, so it starts again
+        arrays = _with_replaced(arrays, fresh(), "polish/")
+        if "polish/done" in saved.keys() & arrays.keys():
+            arrays["polish/done"] = saved["polish/done"]
+    if isinstance(setup.algorithm, AdaptiveHDE):
+        return _with_fresh_searches(arrays, fresh())
     return arrays
 
 
-def with_fresh_searches(saved: Arrays, fresh: Arrays) -> Arrays:
+def can_use_pending(version: int, setup: Setup, runs: Run) -> bool:
+    """Whether today's search asks for the same points, which files up to version 4 do not hold."""
+    is_in_old_polish = version == 1 and setup.polish and np.any(runs.status)
+    return version >= 5 or not (is_in_old_polish or isinstance(setup.algorithm, AdaptiveHDE))
+
+
+def _with_fresh_searches(saved: Arrays, fresh: Arrays) -> Arrays:
     """For the default of any version up to 4, whose searches had other memories.
 
     It keeps its best point, counts and history. Its population goes on as the pool's first attempt,
@@ -124,14 +146,6 @@ def with_fresh_searches(saved: Arrays, fresh: Arrays) -> Arrays:
     arrays[memory + "spent"] = spent = fresh[memory + "spent"].copy()
     spent[nfev > 0, 1:] = 1
     return arrays
-
-
-def has_older_surrogate(saved: Arrays, expected: Arrays) -> bool:
-    return _SURROGATE + "memory/constraint_values" in expected.keys() - saved.keys()
-
-
-def with_fresh_surrogate(saved: Arrays, fresh: Arrays) -> Arrays:
-    return _with_replaced(saved, fresh, _SURROGATE)
 
 
 def _with_replaced(saved: Arrays, fresh: Arrays, prefix: str) -> Arrays:

@@ -11,14 +11,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hde_jax.algorithms.turn import Evaluation
 from hde_jax.core.job import Job
 from hde_jax.core.run import Run
 from hde_jax.objective.objective import Objective
-from hde_jax.objective.python.host_objective import (
-    BatchRecord,
-    Evaluations,
-    HostObjective,
-)
+from hde_jax.objective.python.host_objective import BatchRecord, Evaluations, HostObjective
 from hde_jax.objective.python.outcomes import FailureLog
 from hde_jax.xla.program import Program
 
@@ -44,7 +41,9 @@ class Probes(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, values: np.ndarray, keys: np.ndarray | None = None) -> "Probes":
-        return cls(points, _fixed_keys(len(points)) if keys is None else keys, values)
+        """From one row of values for each point, in which NaN stands for a failure."""
+        keys = _fixed_keys(len(points)) if keys is None else keys
+        return cls(points, keys, np.where(np.isfinite(values), values, np.inf).astype(float)[None])
 
     @classmethod
     def take_from(cls, arrays: MutableMapping[str, np.ndarray], name: str) -> "Probes | None":
@@ -120,19 +119,20 @@ def recorded(batches: Sequence[Evaluations]) -> Probes:
     parts = []
     for batch in (batch.rows(slice(len(batch.values))) for batch in batches):
         assert batch.points is not None
-        values = _table(batch.values, batch.violations, batch.constraint_values)
-        parts.append(Probes.of(batch.points, values, batch.keys))
+        parts.append(Probes.of(batch.points, _table(batch), batch.keys))
     columns = max(part.values.shape[-1] for part in parts)
     return Probes(
         points=np.concatenate([part.points for part in parts]),
         keys=np.concatenate([part.keys for part in parts]),
-        values=np.concatenate([_with_columns(part.values, columns) for part in parts])[None],
+        values=np.concatenate([_with_columns(part.values, columns) for part in parts], axis=1),
     )
 
 
-def agreement(job: Job, saved: Probes, tolerance: Tolerance, may_fail: bool = False) -> Agreement:
+def agreement(
+    job: Job, saved: Probes | None, tolerance: Tolerance, may_fail: bool = False
+) -> Agreement:
     """Evaluates the probes again. If they `may_fail`, an exception counts as an infinite value."""
-    if not len(saved.points):
+    if saved is None or not len(saved.points):
         return Agreement.SAME
     first = _evaluate(job, saved.points, saved.keys, may_fail)
     rounding = tolerance.around(saved.values[0])
@@ -162,53 +162,33 @@ def _repeat(job: Job, probes: Probes, first: np.ndarray, may_fail: bool) -> np.n
 
 def _evaluate(job: Job, points: np.ndarray, keys: np.ndarray, may_fail: bool) -> np.ndarray:
     """Returns a table with a row for each point, and the columns of `Probes.values`."""
-    points = points.astype(job.setup.space.dtype)
+    objective, points = job.objective, points.astype(job.setup.space.dtype)
     try:
-        if isinstance(job.objective, HostObjective):
-            return _evaluate_in_python(job.objective, points, keys)
-        return _evaluate_traced(job.objective, points, keys)
+        if isinstance(objective, HostObjective):
+            # A copy, so that the search's cache, record and count of failures stay its own.
+            objective = dataclasses.replace(
+                objective, record=None, postponed=[], batches=BatchRecord(), failures=FailureLog()
+            )
+            objective.evaluate(points, keys, found := Evaluations([]))
+            return _table(found)
+        if len(points) == 1:  # so that one program serves any number of them
+            objective = dataclasses.replace(objective, mesh=None).anonymous()
+            program = Program("your function", Objective.over)
+            return _table(jax.device_get(program(objective, points, keys)))
     except Exception:
         if not may_fail:
             raise
-    if len(points) == 1:
-        return np.full((1, 1), np.inf)
+        if len(points) == 1:
+            return np.full((1, 1), np.inf)
     pairs = zip(points, keys, strict=True)
     return _stack([_evaluate(job, point[None], key[None], may_fail)[0] for point, key in pairs])
 
 
-def _evaluate_in_python(
-    objective: HostObjective, points: np.ndarray, keys: np.ndarray
-) -> np.ndarray:
-    # A copy, so that the search's cache, record and count of failures stay its own.
-    objective = dataclasses.replace(
-        objective,
-        record=None,
-        postponed=[],
-        batches=BatchRecord(),
-        failures=FailureLog(),
-    )
-    known = Evaluations([])
-    objective.evaluate(points, keys, known)
-    return _table(known.values, known.violations, known.constraint_values)
-
-
-def _evaluate_traced(objective: Objective, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Evaluates one point at a time, so that one program serves any number of them."""
-    objective = dataclasses.replace(objective, mesh=None).anonymous()
-    program, rows = Program("your function", Objective.over), []
-    for point, key in zip(points, keys, strict=True):
-        found = jax.device_get(program(objective, point[None], key[None]))
-        rows.append(_table(found.values, found.violations, found.constraint_values))
-    return np.concatenate(rows)
-
-
-def _table(
-    values: Sequence[float], violations: np.ndarray | None, constraint_values: np.ndarray | None
-) -> np.ndarray:
-    known = [part[: len(values)] for part in (violations, constraint_values) if part is not None]
-    objectives = np.array(values, float)
+def _table(found: Evaluations | Evaluation) -> np.ndarray:
+    known = [part for part in (found.violations, found.constraint_values) if part is not None]
+    objectives = np.array(found.values, float)
     if objectives.ndim > 1:
-        known = [*(known or [np.zeros(len(values))]), objectives[:, 1:]]
+        known = [*(known or [np.zeros(len(objectives))]), objectives[:, 1:]]
         objectives = objectives[:, 0]
     table = np.column_stack([objectives, *known])
     return np.where(np.isfinite(table), table, np.inf)
@@ -234,7 +214,6 @@ class RunProbes(NamedTuple):
 
     spread: Probes | None = None  # anywhere in the box, and the same for the life of the file
     best: Probes | None = None
-    pending: Probes | None = None  # the best and the last value of a batch that was cut short
 
     @classmethod
     def take_from(cls, arrays: MutableMapping[str, np.ndarray]) -> "RunProbes":
@@ -244,53 +223,50 @@ class RunProbes(NamedTuple):
         groups = [group.named(f"probes/{name}") for name, group in self._asdict().items() if group]
         return {name: array for group in groups for name, array in group.items()}
 
-    def update(self, job: Job, runs: Run, has_pending: bool) -> "RunProbes":
+    def update(self, job: Job, runs: Run) -> "RunProbes":
         """Returns the probes to save with these runs."""
         spread, best = self.spread, best_of(job, runs)
         if not isinstance(job.objective, HostObjective):
             rounding = _ROUNDING[job.setup.space.dtype.name]
-            if spread is None:
-                spread = measured(job, random_points(job, _SPREAD_POINTS), rounding)
+            spread = spread or measured(job, random_points(job, _SPREAD_POINTS), rounding)
             # Evaluate again: the search's program may round otherwise, which a jump or chaos shows.
             if len(best.points):
                 best = measured(job, best.points, rounding).finite()
             return RunProbes(spread, best)
-        record = job.objective.batches
-        if record.latest is None:  # nothing has been evaluated since the file was read
-            return self._replace(
-                best=self.best or best, pending=self.pending if has_pending else None
-            )
+        if not job.objective.batches.earliest:  # nothing has been called since the file was read
+            return RunProbes(spread, self.best or best)
+        calls = recorded(job.objective.batches.earliest)
+        if (known := job.objective.known) is not None:
+            calls = calls.rows(~known.are_given(calls.points))
         if not len(best.points) and not job.setup.is_noisy:  # every value so far was infinite
-            best = recorded([record.latest]).rows(slice(1))
-        if spread is None or len(spread.points) < _SPREAD_POINTS:
-            earliest = recorded(record.earliest or [record.latest]).finite()
-            if (known := job.objective.known) is not None:
-                earliest = earliest.rows(~known.are_given(earliest.points))
-            earliest = earliest.rows(slice(_SPREAD_POINTS))
-            spread = earliest if spread is None or len(earliest.points) else spread
-        pending = _best_and_last(recorded([record.latest]).finite(), job.setup.sign)
-        return RunProbes(spread, best, pending if has_pending else None)
+            best = calls.rows(slice(1))
+        found = calls.finite().rows(slice(_SPREAD_POINTS))
+        is_better = spread is None or len(found.points) > len(spread.points)
+        return RunProbes(found if is_better else spread, best)
 
     def still_hold(self, job: Job, is_unchanged: bool) -> bool:
         """Whether the job gives the saved values. `is_unchanged` is what its hash says."""
         tolerance = self._tolerance(job, is_unchanged)
-        found = _agreement(job, self.spread, tolerance)
+        found = agreement(job, self.spread, tolerance)
         if found is Agreement.SAME:  # under noise, the best value is a lucky draw
-            found = _agreement(job, self.best, tolerance)
+            found = agreement(job, self.best, tolerance)
         if found is Agreement.BEYOND_NOISE:  # which a few draws can be by chance
             return is_unchanged
         return found is not Agreement.DIFFERENT
 
-    def with_pending(self, job: Job, points: np.ndarray, values: np.ndarray) -> "RunProbes":
-        """For finished calls that the saved runs do not count yet."""
-        table = np.where(np.isfinite(values), values.astype(float), np.inf)
-        calls = Probes.of(points, table[None]).finite()
-        return self._replace(pending=_best_and_last(calls, job.setup.sign))
+    def are_reproduced(self, job: Job, pending: Probes) -> bool:
+        """Whether calls that the runs do not count yet can be trusted. A crash may spoil them.
 
-    def pending_still_hold(self, job: Job) -> bool:
-        """Whether an unfinished batch's values can be reproduced. A crash may have spoilt them."""
+        The last is tried, and the best, which a result could return. Feasible points come first.
+        """
+        pending = pending.finite()
+        if not len(pending.points):
+            return True
+        values = pending.values[0]
+        best = np.lexsort((job.setup.sign * values[:, VALUE], *values.T[VIOLATION:][:1]))[0]
+        tried = pending.rows(np.unique([best, len(values) - 1]))
         tolerance = self._tolerance(job, is_unchanged=True)
-        return _agreement(job, self.pending, tolerance) is not Agreement.DIFFERENT
+        return agreement(job, tried, tolerance) is not Agreement.DIFFERENT
 
     def _tolerance(self, job: Job, is_unchanged: bool) -> Tolerance:
         magnitudes = np.zeros(1) if self.spread is None else self.spread.magnitudes()
@@ -306,7 +282,7 @@ def best_of(job: Job, runs: Run) -> Probes:
     fitness = runs.best_fitness
     columns = [job.setup.sign * np.asarray(fitness.value, float)]
     columns += [] if fitness.violation is None else [np.asarray(fitness.violation, float)]
-    best = Probes.of(np.asarray(runs.best_point), np.column_stack(columns)[None]).finite()
+    best = Probes.of(np.asarray(runs.best_point), np.column_stack(columns)).finite()
     return best.rows(slice(0 if job.setup.is_noisy else _BEST_POINTS))
 
 
@@ -321,17 +297,4 @@ def _ends_of_front(job: Job, runs: Run) -> Probes:
     not_kept = np.full((len(values), setup.traits.constraint_count), np.nan)
     table = np.column_stack([values[:, 0], violations, not_kept, values[:, 1:]])
     points = setup.space.decode(np.asarray(search.population[0]), np)
-    return Probes.of(points[rows], table[None, rows]).finite()
-
-
-def _best_and_last(batch: Probes, sign: int) -> Probes:
-    """The best is the one that a result could return, so feasible points come first."""
-    if not len(batch.points):
-        return batch
-    values = batch.values[0]
-    best = np.lexsort((sign * values[:, VALUE], *values.T[VIOLATION : VIOLATION + 1]))[0]
-    return batch.rows(np.unique([best, len(values) - 1]))
-
-
-def _agreement(job: Job, saved: Probes | None, tolerance: Tolerance) -> Agreement:
-    return Agreement.SAME if saved is None else agreement(job, saved, tolerance)
+    return Probes(points[rows], _fixed_keys(len(rows)), table[None, rows]).finite()

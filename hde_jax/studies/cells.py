@@ -1,11 +1,10 @@
 """A cell of a study: all runs of one algorithm on one instance of one problem."""
 
 import dataclasses
-import functools
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike
 from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm, code_version
 from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE
-from hde_jax.arguments import seed_words, with_job
+from hde_jax.arguments import as_tuple, seed_words, with_job
 from hde_jax.core.job import Job, runs_that_fit
 from hde_jax.core.result import Result, Status
 from hde_jax.driver.jobs import run_job
@@ -27,47 +26,28 @@ from hde_jax.precision import precision
 from hde_jax.problems import bbob, cec
 from hde_jax.problems.catalogue import Problem, differ_only_in_args, shared_form
 from hde_jax.saving.identity import describe_algorithm, plain_function, problem_hash
-from hde_jax.studies.peers import Evaluator, Peer, PeerRun
+from hde_jax.studies.peers import Peer, PeerRun
 
-STANDARD = np.array([10.0 ** (k / 5) for k in range(10, -41, -1)])  # COCO's 51, from 100 to 1e-8
 SAMPLES = 101
 # Raise it whenever the default's seeded results change, so that its saved cells are run again.
 DEFAULT_REVISION = 4
 _LONG_CELL = 1e9  # coordinates evaluated: from here on, the progress bar moves within a cell
 _GENERATIONS_PER_REPORT = 20
+_NO_SHARES = np.zeros((SAMPLES, 0))
 
 Arrays = dict[str, np.ndarray]
 Report = Callable[[float], None]  # is told the share of a cell that is done
 
 
-def checked(targets: Sequence[float] | np.ndarray | None) -> np.ndarray:
-    """From the easiest to the hardest."""
-    if targets is None:
-        return STANDARD
-    given = np.ravel(targets)
-    if given.dtype.kind not in "iuf" or given.size == 0 or not np.isfinite(given).all():
-        raise ValueError(f"targets={targets!r} is not valid. Pass one or more finite errors.")
-    return np.unique(given.astype(float))[::-1]
-
-
-def as_values(targets: np.ndarray, optimum: float, dtype: np.dtype) -> np.ndarray:
-    """The objective's values that reach the targets, rounded so that none is easier."""
-    with np.errstate(over="ignore"):
-        values = (optimum + targets).astype(dtype)
-    is_easier = values.astype(float) - optimum > targets
-    return np.where(is_easier, np.nextafter(values, dtype.type(-np.inf)), values)
+class Outcome(NamedTuple):
+    arrays: Arrays  # those of `Study`, without the axes of problems and algorithms
+    settings: dict[str, Any]
 
 
 def first_hits(nfev: np.ndarray, errors: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """From samples [..., sample] to [..., target]; infinite where no sample reaches a target."""
     hits = [np.where(errors <= target, nfev, np.inf).min(axis=-1) for target in targets]
     return np.stack(hits, axis=-1)
-
-
-def expected_running_time(hits: np.ndarray, spent: np.ndarray) -> np.ndarray:
-    """Over the last axis: the evaluations of all runs up to their hits, per successful run."""
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.minimum(hits, spent).sum(axis=-1) / np.isfinite(hits).sum(axis=-1))
 
 
 def sampled_hits(arrays: Mapping[str, np.ndarray], targets: np.ndarray) -> np.ndarray:
@@ -78,10 +58,11 @@ def sampled_hits(arrays: Mapping[str, np.ndarray], targets: np.ndarray) -> np.nd
     return first_hits(arrays["curve_nfev"], errors, targets)
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass(kw_only=True, eq=False, repr=False)
 class Cell:
     """Building one checks its arguments, so a study fails before its first run, not in its last."""
 
+    label: str
     algorithm: Algorithm | Peer
     problem: Problem
     runs: int
@@ -89,20 +70,24 @@ class Cell:
     max_evals: int | None
     targets: np.ndarray
     options: Mapping[str, Any]
-    default_dtype: str | None = None  # that of a study which goes on from an earlier release
-    # An earlier cell that differs only in its problem.
-    sibling: "Cell | None" = dataclasses.field(default=None, repr=False)
+    default_dtype: str | None  # that of a study which goes on from an earlier release
+    sibling: "Cell | None"  # an earlier cell that differs only in its problem
 
     def __post_init__(self) -> None:
-        self._shared: Problem = shared_form(
-            self.problem, may_seem_noisy=_ignores_noise(self.algorithm)
-        )
+        self.outcome: Outcome | None = None
+        algorithm = self.algorithm
+        ignores_noise = is_ours(type(algorithm)) and not isinstance(algorithm, Peer | AdaptiveHDE)
+        self._shared: Problem = shared_form(self.problem, may_seem_noisy=ignores_noise)
         self._monitor = Monitor(max_time=self.options.get("max_time"))
         self.job: Job = self._make_job()
         space = self.job.setup.space
+        if isinstance(algorithm, Peer) and space.unlimited is not None:
+            raise ValueError("A peer needs limits, and Near gives none. Give the problem a box.")
+        self.evaluations = self.runs * int(self.job.setup.budget)
+        self.users_code = algorithm if isinstance(algorithm, Peer) else code_version(algorithm)
         content = problem_hash(self.job, digest(_code_of(self.problem.fun), self.problem.args))
         self.settings: dict[str, Any] = {
-            "algorithm": _describe(self.algorithm, space.dim),
+            "algorithm": _describe(algorithm, space.dim),
             "problem": self.problem.name,
             "dimension": space.dim,
             "optimum": float(self.problem.optimum),
@@ -110,7 +95,7 @@ class Cell:
             "seed": np.asarray(self.job.seed).tolist(),
             "max_evals": int(self.job.setup.budget),
             "dtype": str(space.dtype),
-            "content": digest(content, _algorithm_code(self.algorithm)),
+            "content": digest(content, self.users_code),
             "instance": self.problem.instance,
             "options": plain_options(self.options, digest),
             "targets": digest(rounded_targets(self.targets)),
@@ -118,20 +103,12 @@ class Cell:
         }
 
     @property
-    def evaluations(self) -> int:
-        return self.runs * int(self.job.setup.budget)
-
-    @property
-    def is_thread_safe(self) -> bool:
-        """Only the built-in suites are known to be, and only under our own algorithms."""
-        is_plain = not {"devices", "batch_size"} & set(self.options)
-        return (
-            self._shared is not self.problem and isinstance(self.algorithm, Algorithm) and is_plain
-        )
-
-    @property
-    def has_users_algorithm(self) -> bool:
-        return bool(_algorithm_code(self.algorithm))
+    def suits_a_thread(self) -> bool:
+        """Whether it runs no Python of the user's, and an earlier cell compiles its program."""
+        if self.sibling is None or {"devices", "batch_size"} & set(self.options):
+            return False
+        is_built_in = self._shared is not self.problem and isinstance(self.job.objective, Objective)
+        return is_built_in and not self.problem.noiseless and isinstance(self.algorithm, Algorithm)
 
     def in_its_precision(self) -> AbstractContextManager[None]:
         """A block for computing, saving and checking it."""
@@ -152,8 +129,11 @@ class Cell:
             self._shared = dataclasses.replace(self.problem, fun=External(self.problem.fun))
             self.job = self._make_job()
             return self.compute(report)
-        if self.problem.noiseless is not None:
-            arrays |= self._without_noise(arrays, points)
+        if self.problem.noiseless is not None:  # a lucky draw must gain nothing
+            errors = self.noiseless_errors(points)
+            errors[~(np.isfinite(arrays["errors"]) & np.isfinite(errors))] = np.inf
+            hits = first_hits(arrays["curve_nfev"][:, -1:], errors[:, None], self.targets)
+            arrays |= {"errors": errors, "target_nfev": hits}
         return arrays, points
 
     def initial_errors(self) -> np.ndarray:
@@ -186,13 +166,11 @@ class Cell:
             history=SAMPLES,
             **options,
         )
-        as_value = functools.partial(
-            as_values, optimum=problem.optimum, dtype=job.setup.space.dtype
-        )
-        changes: dict[str, Any] = {"milestones": as_value(self.targets)}
+        dtype = job.setup.space.dtype
+        changes: dict[str, Any] = {"milestones": _as_values(self.targets, problem.optimum, dtype)}
         changes["may_stop"] = np.asarray(False)  # all algorithms get the same budget
         if target is not None:
-            changes["target"] = as_value(np.array(checks.number("target", target)))
+            changes["target"] = _as_values(checks.number("target", target), problem.optimum, dtype)
         return dataclasses.replace(job, setup=dataclasses.replace(job.setup, **changes))
 
     def _own_seed(self) -> ArrayLike:
@@ -231,11 +209,9 @@ class Cell:
             "curves": np.asarray(values, float) - optimum,
             "curve_nfev": np.asarray(nfev, np.int64),
             "first_errors": self._first_values() - optimum,
-            "scheme_shares": np.zeros((SAMPLES, 0)),
+            "scheme_shares": _NO_SHARES if shares is None else np.array(shares, float).mean(0),
             "target_nfev": np.where(reached > 0, reached.astype(float), np.inf),
         }
-        if shares is not None:
-            arrays["scheme_shares"] = np.mean(np.array(shares, float), 0)
         return arrays, np.asarray(result._point)
 
     def _first_values(self) -> np.ndarray:
@@ -251,22 +227,14 @@ class Cell:
         return np.where(np.asarray(result.violation) == 0, np.asarray(result.fun, float), np.nan)
 
     def _run_peer(self, peer: Peer, report: Report | None) -> tuple[Arrays, np.ndarray]:
-        evaluator, setup, problem = Evaluator(self.job), self.job.setup, self._shared
-        keywords = {}
-        if self.job.source.constraints:
-            keywords["constraints"] = problem.constraints
-        if setup.space.integer is not None:
-            keywords["integrality"] = np.array(setup.space.integer)
         seeds = np.random.default_rng(np.asarray(self.job.seed)).integers(1, 2**31, self.runs)
-        samples = np.linspace(1, int(setup.budget), SAMPLES).round().astype(np.int64)
+        samples = np.linspace(1, int(self.job.setup.budget), SAMPLES).round().astype(np.int64)
         rows: list[dict[str, Any]] = []
         points = []
         for seed in seeds.tolist():
-            run = PeerRun(evaluator, int(setup.budget), float(setup.target), seed)
-            answer = run.make(peer, **keywords)
-            is_point = problem.noiseless is not None and answer is not None
-            points.append(_decode_answer(peer, answer, evaluator) if is_point else run.best_point)
-            errors = np.array(run.best_values) - problem.optimum
+            run = PeerRun(self.job, seed)
+            points.append(run.make(peer, self.problem))
+            errors = np.array(run.best_values) - self._shared.optimum
             nfev = np.minimum(samples, run.nfev)
             row = {
                 "errors": errors[-1],
@@ -280,23 +248,16 @@ class Cell:
                 report(len(rows) / self.runs)
         self.job.failures.warn()
         for comparison in self.job.comparisons:
-            comparison.check(np.stack(points).astype(setup.space.dtype))
+            comparison.check(np.stack(points).astype(self.job.setup.space.dtype))
         arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-        return arrays | {"scheme_shares": np.zeros((SAMPLES, 0))}, np.stack(points)
+        return arrays | {"scheme_shares": _NO_SHARES}, np.stack(points)
 
     def noiseless_errors(self, points: np.ndarray) -> np.ndarray:
         problem, space = self.problem, self.job.setup.space
-        args = problem.args if type(problem.args) is tuple else (problem.args,)
+        args = as_tuple(problem.args)
         assert problem.noiseless is not None
         values = [problem.noiseless(space.layout.unflatten(point), *args) for point in points]
         return np.array(values, float).reshape(len(points)) - problem.optimum
-
-    def _without_noise(self, arrays: Arrays, points: np.ndarray) -> Arrays:
-        """Errors and hits by the true value at each run's answer, and not by lucky draws."""
-        errors = self.noiseless_errors(points)
-        errors = np.where(np.isfinite(arrays["errors"]) & np.isfinite(errors), errors, np.inf)
-        hits = first_hits(arrays["curve_nfev"][:, -1:], errors[:, None], self.targets)
-        return {"errors": errors, "target_nfev": hits}
 
 
 def _with_args(job: Job, args: tuple[object, ...]) -> Job:
@@ -310,13 +271,12 @@ def _with_args(job: Job, args: tuple[object, ...]) -> Job:
     return dataclasses.replace(job, objective=objective, source=job.source._replace(args=args))
 
 
-def _decode_answer(peer: Peer, answer: Any, evaluator: Evaluator) -> np.ndarray:
-    if np.shape(answer) != (len(evaluator.bounds),):
-        raise ValueError(
-            f"The peer {peer.label!r} returned {answer!r:.80}. On a problem with noiseless, return "
-            "one point, or None to be judged by the best value seen."
-        )
-    return evaluator.decode(np.asarray(answer, float))
+def _as_values(targets: np.ndarray | float, optimum: float, dtype: np.dtype) -> np.ndarray:
+    """The objective's values that reach the targets, rounded so that none is easier."""
+    with np.errstate(over="ignore"):
+        values = np.add(optimum, targets).astype(dtype)
+    is_easier = values.astype(float) - optimum > targets
+    return np.where(is_easier, np.nextafter(values, dtype.type(-np.inf)), values)
 
 
 def _code_of(fun: Callable[..., object]) -> object:
@@ -325,14 +285,6 @@ def _code_of(fun: Callable[..., object]) -> object:
     if isinstance(fun, cec.Function):  # and these matrices on how we arrange the organisers' data
         return fun.name, fun.data_hash
     return plain_function(fun)
-
-
-def _algorithm_code(algorithm: Algorithm | Peer) -> object:
-    return algorithm if isinstance(algorithm, Peer) else code_version(algorithm)
-
-
-def _ignores_noise(algorithm: Algorithm | Peer) -> bool:
-    return is_ours(type(algorithm)) and not isinstance(algorithm, Peer | AdaptiveHDE)
 
 
 def _describe(algorithm: Algorithm | Peer, dim: int) -> Mapping[str, object]:

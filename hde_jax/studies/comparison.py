@@ -3,8 +3,7 @@
 import functools
 import itertools
 import threading
-import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
@@ -19,21 +18,19 @@ from hde_jax.core.tiling import platform_of
 from hde_jax.driver.monitor import progress_bar
 from hde_jax.machine import core_count
 from hde_jax.problems.catalogue import Problem
-from hde_jax.studies import cells as target_errors
 from hde_jax.studies import labels
-from hde_jax.studies.cell_files import CellFile, CellFolder, CellResult
-from hde_jax.studies.cells import Arrays, Cell
+from hde_jax.studies.cell_files import CellFolder
+from hde_jax.studies.cells import Cell, Outcome
 from hde_jax.studies.peers import Peer
-from hde_jax.studies.study import ARRAYS, FILE_NAME, Study
+from hde_jax.studies.study import ARRAYS, FILE_NAME, STANDARD_TARGETS, Study
 
 _FLOORS = {"float64": 1e-8, "float32": 1e-4}
-
 _NOTE = (
     "hde-jax: this exception's attribute hde_result is a Study of the work so far, and hde_cells "
     "has one for each finished pair of a problem and an algorithm."
 )
 Contender = Algorithm[Any] | Peer | str
-_Place = tuple[str, str, int]  # the problem's label, the algorithm's, and which instance
+_Grid = dict[tuple[str, str], list[Cell]]  # the instances, by the labels of problem and algorithm
 
 
 class IohProblem(Protocol):
@@ -89,176 +86,128 @@ def compare(
     """
     runs, progress = checks.whole_number("runs", runs), checks.flag("progress", progress)
     floor = None if floor is None else checks.number("floor", floor, 0)
-    errors_to_reach = target_errors.checked(targets)
+    targets = STANDARD_TARGETS if targets is None else _easiest_first(targets)
     columns, rows = labels.columns(algorithms, options), labels.rows(problems, dim, instances)
     saved = None if folder is None else CellFolder(Path(folder, "cells"))
-    default_dtype = "float32" if saved and saved.began_in_float32 else None
-    cells: dict[_Place, Cell] = {}
-    siblings: dict[tuple[str, int], Cell] = {}
-    for row, column in itertools.product(rows, columns):
-        for index, problem in enumerate(rows[row]):
-            size = labels.dimension(problem)
-            cells[row, column, index] = siblings[column, size] = Cell(
+    grid: _Grid = {pair: [] for pair in itertools.product(rows, columns)}
+    latest: dict[tuple[str, int], Cell] = {}
+    for row, column in grid:
+        size = labels.dimension(rows[row][0])
+        for problem in rows[row]:
+            latest[column, size] = Cell(
+                label=f"{column} on {row}",
                 algorithm=columns[column].algorithm,
                 problem=problem,
                 runs=runs,
                 seed=seed,
                 max_evals=max_evals(size) if callable(max_evals) else max_evals,
-                targets=errors_to_reach,
+                targets=targets,
                 options=columns[column].options,
-                default_dtype=default_dtype,
-                sibling=siblings.get((column, size)),
+                default_dtype="float32" if saved and saved.began_in_float32 else None,
+                sibling=latest.get((column, size)),
             )
+            grid[row, column].append(latest[column, size])
+    cells = list(itertools.chain(*grid.values()))
     if floor is None:
-        floor = max(_FLOORS[cell.settings["dtype"]] for cell in cells.values())
-    outcomes: dict[_Place, CellResult] = {}
-
-    def study_of(problems: Sequence[str], algorithms: Sequence[str]) -> Study:
-        grid = [
-            [
-                _pool_instances([outcomes[row, column, i] for i in range(len(rows[row]))])
-                for column in algorithms
-            ]
-            for row in problems
-        ]
-        return Study(
-            problems=tuple(problems),
-            algorithms=tuple(algorithms),
-            scheme_names=[
-                list(getattr(columns[c].algorithm, "scheme_names", ())) for c in algorithms
-            ],
-            floor=floor,
-            settings=[[settings for _, settings in row] for row in grid],
-            targets=errors_to_reach,
-            **_stack_cells(grid),  # type: ignore[arg-type]
-        )
-
+        floor = max(_FLOORS[cell.settings["dtype"]] for cell in cells)
     try:
-        _run_all(cells, saved, progress, outcomes)
+        _run_all(cells, saved, progress)
     except BaseException as error:
-        _attach_finished(error, study_of, list(cells), outcomes.keys())
+        _attach_finished(error, grid, floor)
         raise
-    study = study_of(list(rows), list(columns))
+    study = _study_of(grid, list(rows), list(columns), floor)
     for label, errors in zip(rows, study.errors, strict=True):
         if (errors < -study.floor).any():
-            warnings.warn(
+            checks.warn(
                 f"Runs on {label!r} ended below its optimum of {rows[label][0].optimum}, which "
                 "counts as success. Give the Problem its true optimum; ranks are not affected.",
-                stacklevel=2,
+                UserWarning,
             )
     if folder is not None:
         study.save(Path(folder, FILE_NAME))
     return study
 
 
-def _attach_finished(
-    error: BaseException,
-    study_of: Callable[[Sequence[str], Sequence[str]], Study],
-    places: Sequence[_Place],
-    done: Collection[_Place],
-) -> None:
+def _easiest_first(targets: Sequence[float] | np.ndarray) -> np.ndarray:
+    given = np.ravel(targets)
+    if given.dtype.kind not in "iuf" or given.size == 0 or not np.isfinite(given).all():
+        raise ValueError(f"targets={targets!r} is not valid. Pass one or more finite errors.")
+    return np.unique(given.astype(float))[::-1]
+
+
+def _run_all(cells: Sequence[Cell], folder: CellFolder | None, progress: bool) -> None:
+    """Gives each cell its outcome."""
+    lock, shown = threading.Lock(), dict.fromkeys(cells, 0)
+
+    def report(cell: Cell, share: float) -> None:
+        with lock:
+            done = round(share * cell.evaluations)
+            bar.set_postfix_str(cell.label, refresh=False)
+            bar.update(done - shown[cell])
+            shown[cell] = done
+
+    @versions.with_these_settings
+    def run(cell: Cell) -> None:
+        with cell.in_its_precision():
+            cell.outcome = folder.load(cell) if folder else None
+            if cell.outcome is None:
+                arrays, points = cell.compute(functools.partial(report, cell) if progress else None)
+                cell.outcome = Outcome(arrays, cell.settings)
+                if folder:
+                    folder.save(cell, arrays, points[np.argmin(arrays["errors"])])
+        report(cell, 1)
+
+    # A cell keeps a core busy with each of its runs, so cells of few runs go side by side.
+    threads = max(1, core_count() // cells[0].runs) if platform_of(None) == "cpu" else 1
+    with progress_bar(sum(cell.evaluations for cell in cells), progress) as bar:
+        for cell in cells:
+            if threads == 1 or not cell.suits_a_thread:
+                run(cell)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run, [cell for cell in cells if cell.outcome is None]))
+
+
+def _attach_finished(error: BaseException, grid: _Grid, floor: float) -> None:
     """Makes the finished cells reachable from an exception, or from Ctrl-C's."""
-    unfinished = {place[:2] for place in places if place not in done}
-    pairs = [pair for pair in dict.fromkeys(p[:2] for p in places) if pair not in unfinished]
+    pairs = [pair for pair, cells in grid.items() if all(cell.outcome for cell in cells)]
     if not pairs:
         return
     columns = [column for row, column in pairs if row == pairs[0][0]]
     rows = dict.fromkeys(row for row, _ in pairs)
     whole = [row for row in rows if all((row, column) in pairs for column in columns)]
-    vars(error)["hde_result"] = study_of(whole, columns)
-    vars(error)["hde_cells"] = {pair: study_of(pair[:1], pair[1:]) for pair in pairs}
+    vars(error)["hde_result"] = _study_of(grid, whole, columns, floor)
+    vars(error)["hde_cells"] = {pair: _study_of(grid, pair[:1], pair[1:], floor) for pair in pairs}
     notes = [note for note in getattr(error, "__notes__", []) if not note.startswith("hde-jax:")]
     vars(error)["__notes__"] = [*notes, _NOTE]
 
 
-def _run_all(
-    cells: Mapping[_Place, Cell],
-    folder: CellFolder | None,
-    progress: bool,
-    outcomes: dict[_Place, CellResult],
-) -> None:
-    """Adds each cell to `outcomes` as it is finished."""
-    files = {place: CellFile(cell, folder) for place, cell in cells.items()} if folder else {}
-    lock = threading.Lock()
-    total = sum(cell.evaluations for cell in cells.values())
-    with progress_bar(total, progress) as bar:
-        shown: dict[_Place, int] = {}
-
-        def report(place: _Place, share: float) -> None:
-            with lock:
-                done = round(share * cells[place].evaluations)
-                bar.set_postfix_str(f"{place[1]} on {place[0]}", refresh=False)
-                bar.update(done - shown.get(place, 0))
-                shown[place] = done
-
-        @versions.with_these_settings
-        def run(place: _Place) -> None:
-            watcher = functools.partial(report, place) if progress else None
-            with cells[place].in_its_precision():
-                outcomes[place] = _outcome(cells[place], files.get(place), watcher)
-            report(place, 1)
-
-        threads = _cells_at_once(cells.values())
-        together = _repeats_of_programs(cells) if threads > 1 else {}
-        for place in cells:
-            if place not in together:
-                run(place)
-        pool = ThreadPoolExecutor(threads)
-        try:
-            list(pool.map(run, together))
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _cells_at_once(cells: Iterable[Cell]) -> int:
-    """A cell keeps a core busy with each of its runs, so cells of few runs go side by side."""
-    if platform_of(None) != "cpu":
-        return 1
-    return max(1, core_count() // max(cell.runs for cell in cells))
-
-
-def _repeats_of_programs(cells: Mapping[_Place, Cell]) -> dict[_Place, Cell]:
-    """The cells that may run side by side once an earlier one has compiled their program."""
-    compiled, repeats = set(), {}
-    for place, cell in cells.items():
-        program = place[1], cell.settings["dimension"]
-        if cell.is_thread_safe and program in compiled:
-            repeats[place] = cell
-        compiled.add(program)
-    return repeats
-
-
-def _outcome(
-    cell: Cell, file: CellFile | None, report: Callable[[float], None] | None
-) -> CellResult:
-    saved = None if file is None else file.load()
-    if saved is not None:
-        arrays, settings = saved
-        return {"first_errors": np.full(cell.runs, np.nan)} | arrays, settings  # older ones lack it
-    arrays, points = cell.compute(report)
-    if file is not None:
-        file.save(arrays, points[np.argmin(arrays["errors"])])
-    return arrays, cell.settings
-
-
-def _pool_instances(instances: Sequence[CellResult]) -> CellResult:
-    """The runs of all instances, one instance after another."""
-    by_name = {name: [arrays[name] for arrays, _ in instances] for name in ARRAYS}
-    pooled = {name: np.concatenate(arrays) for name, arrays in by_name.items()}
-    pooled["scheme_shares"] = np.mean(by_name["scheme_shares"], axis=0)
-    numbers = [settings.get("instance") for _, settings in instances]
-    return pooled, instances[0][1] | ({} if numbers == [None] else {"instances": numbers})
-
-
-def _stack_cells(grid: Sequence[Sequence[CellResult]]) -> Arrays:
-    schemes = max(arrays["scheme_shares"].shape[1] for row in grid for arrays, _ in row)
-
-    def pad(name: str, array: np.ndarray) -> np.ndarray:
-        if name != "scheme_shares":
-            return array
-        return np.pad(array, ((0, 0), (0, schemes - array.shape[1])), constant_values=np.nan)
-
-    return {
-        ARRAYS[name]: np.array([[pad(name, arrays[name]) for arrays, _ in row] for row in grid])
-        for name in ARRAYS
+def _study_of(grid: _Grid, rows: Sequence[str], columns: Sequence[str], floor: float) -> Study:
+    first_row = [grid[rows[0], column][0] for column in columns]
+    pools = [list(getattr(cell.algorithm, "scheme_names", ())) for cell in first_row]
+    schemes = max(map(len, pools))
+    outcomes = [[_pooled(grid[row, column], schemes) for column in columns] for row in rows]
+    arrays: dict[str, Any] = {
+        field: np.array([[each.arrays[name] for each in row] for row in outcomes])
+        for name, field in ARRAYS.items()
     }
+    return Study(
+        problems=tuple(rows),
+        algorithms=tuple(columns),
+        scheme_names=pools,
+        floor=floor,
+        settings=[[each.settings for each in row] for row in outcomes],
+        targets=first_row[0].targets,
+        **arrays,
+    )
+
+
+def _pooled(instances: Sequence[Cell], schemes: int) -> Outcome:
+    """The runs of all instances, one instance after another, with the shares of so many schemes."""
+    outcomes = [cell.outcome for cell in instances if cell.outcome]
+    arrays = {name: np.concatenate([each.arrays[name] for each in outcomes]) for name in ARRAYS}
+    shares = np.mean([each.arrays["scheme_shares"] for each in outcomes], axis=0)
+    padding = (0, 0), (0, schemes - shares.shape[1])
+    arrays["scheme_shares"] = np.pad(shares, padding, constant_values=np.nan)
+    numbers = [cell.problem.instance for cell in instances]
+    pooling = {} if numbers == [None] else {"instances": numbers}
+    return Outcome(arrays, outcomes[0].settings | pooling)

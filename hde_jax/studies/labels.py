@@ -3,16 +3,14 @@
 import collections
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeGuard, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 
-from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import resolve
 from hde_jax.objective.space import read_flat_bounds
-from hde_jax.problems import catalogue
-from hde_jax.problems.catalogue import Problem, get
+from hde_jax.problems.catalogue import Problem, from_ioh, get, is_from_ioh
 from hde_jax.studies.peers import Peer
 
 OPTIONS_OF_PEERS = ("target", "dtype", "equality_tolerance")
@@ -29,7 +27,6 @@ class Column(NamedTuple):
 
 
 def columns(algorithms: object, options: Mapping[str, object]) -> dict[str, Column]:
-    _check_options(options)
     if isinstance(algorithms, Mapping):
         pairs = [(str(label), _column(given, options)) for label, given in algorithms.items()]
     else:
@@ -42,33 +39,26 @@ def _is_collection(given: object) -> TypeGuard[Iterable[object]]:
     return isinstance(given, Iterable) and not isinstance(given, str)
 
 
-def _check_options(options: Mapping[str, object]) -> None:
+def _column(given: object, shared: Mapping[str, object]) -> Column:
+    own = dict(given) if isinstance(given, Mapping) else {"algorithm": given}
+    algorithm, options = own.pop("algorithm", "auto"), {**shared, **own}
     for name in options:
         if name not in OPTIONS:
             raise TypeError(
                 f"compare has no option {name!r}. Of minimize's options it takes "
                 f"{', '.join(OPTIONS)}; args, constraints and integrality go in the Problem."
             )
-
-
-def _column(given: object, shared: Mapping[str, object]) -> Column:
-    own = dict(given) if isinstance(given, Mapping) else {"algorithm": given}
-    algorithm = own.pop("algorithm", "auto")
-    _check_options(own)
-    if not isinstance(algorithm, Peer):
-        if callable(algorithm) and not isinstance(algorithm, type | Algorithm):
-            raise TypeError(
-                f"algorithms holds {algorithm!r}. Wrap another library's optimiser in "
-                "hde_jax.Peer, as a function of (fun, bounds, max_evals, seed)."
+        if isinstance(algorithm, Peer) and name not in OPTIONS_OF_PEERS:
+            raise ValueError(
+                f"{name} cannot be applied to the peer {algorithm.label!r}. Give it to single "
+                f"algorithms, as in {{'label': {{'algorithm': 'jde', {name!r}: ...}}}}."
             )
-        return Column(resolve(algorithm), {**shared, **own})
-    options = {**shared, **own}
-    if foreign := [name for name in options if name not in OPTIONS_OF_PEERS]:
-        raise ValueError(
-            f"{foreign[0]} cannot be applied to the peer {algorithm.label!r}. Give it to single "
-            f"algorithms, as in {{'label': {{'algorithm': 'jde', {foreign[0]!r}: ...}}}}."
+    if callable(algorithm) and not isinstance(algorithm, type | Algorithm | Peer):
+        raise TypeError(
+            f"algorithms holds {algorithm!r}. Wrap another library's optimiser in "
+            "hde_jax.Peer, as a function of (fun, bounds, max_evals, seed)."
         )
-    return Column(algorithm, options)
+    return Column(algorithm if isinstance(algorithm, Peer) else resolve(algorithm), options)
 
 
 def _label(given: object) -> str:
@@ -120,13 +110,11 @@ def dimension(problem: Problem) -> int:
     return read_flat_bounds(problem.bounds, None, None).layout.dim
 
 
-def _problems(
-    given: object, dims: Sequence[object], instances: Sequence[int | None]
-) -> list[Problem]:
+def _problems(given: object, dims: Sequence[Any], instances: Sequence[int | None]) -> list[Problem]:
     if isinstance(given, Problem):
         return [given]
-    if catalogue.is_problem(given):
-        return [catalogue.converted(given)]
+    if is_from_ioh(given):
+        return [from_ioh(given)]
     if not isinstance(given, str):
         raise TypeError(
             f"problems holds {given!r}. Pass names, problems of ioh, or objects made by "
@@ -134,7 +122,7 @@ def _problems(
         )
     if None in dims:
         raise ValueError(f"The problem {given!r} is given by name. Pass dim as well.")
-    return [get(given, checks.whole_number("dim", d), instance=i) for d in dims for i in instances]
+    return [get(given, d, instance=i) for d in dims for i in instances]
 
 
 def _check_instances(labelled: Mapping[str, Sequence[Problem]]) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 
 from hde_jax.algorithms.names import named
 from hde_jax.problems import catalogue, cec2008, classical
-from hde_jax.problems.classical import SUITE
 from hde_jax.studies.comparison import compare
 from hde_jax.studies.study import Study
 from hde_jax.studies.tables import Table
@@ -22,11 +21,10 @@ BASIC = {"rand/1": "rand1bin", "best/1": "best1bin", "BoR/1": "bor1bin"}
 HETEROGENEOUS = {"sHDE": "shde", "dHDE": "dhde"}
 RIVALS = {"jDE": "jde", "NSDE": "nsde", "DEGL": "degl"}
 LARGE_SCALE_RIVALS = {"ODE": "ode", "MDE": "mde"}
-_SUITES: dict[str, classical.Benchmark | cec2008.ShiftedBenchmark] = {
-    **classical.SUITE,
-    **cec2008.SUITE,
-}
+EXPERIMENTS = ("classical", "large-scale")
+_SUITES = classical.SUITE | cec2008.SUITE
 Finding = tuple[bool, str]  # whether the claim holds, and the evidence
+Check = Callable[[Study], Finding]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,19 +41,6 @@ class Experiment:
     shifts: Path | None = None
     is_quick: bool = False
 
-    def check(self) -> None:
-        if self.dim < 2:
-            raise ValueError("Rosenbrock's function needs two coordinates. Pass --dim 2 or more.")
-        if self.max_evals < self.population:
-            raise ValueError(
-                f"--max-evals {self.max_evals} is less than the population of {self.population}. "
-                "Raise it, or lower --population."
-            )
-        self.make_problems()
-
-    def make_problems(self) -> list[catalogue.Problem]:
-        return [catalogue.get(name, self.dim, shifts=self.shifts) for name in self.problems]
-
     def run(self, out: Path) -> dict[str, Study]:
         """A study for each update order. Finished cells in `out` are reused."""
         return {
@@ -64,7 +49,7 @@ class Experiment:
                     label: named(name, population_size=self.population, updating=order)
                     for label, name in self.algorithms.items()
                 },
-                self.make_problems(),
+                [catalogue.get(name, self.dim, shifts=self.shifts) for name in self.problems],
                 self.runs,
                 max_evals=self.max_evals,
                 seed=self.seed,
@@ -97,29 +82,52 @@ class Experiment:
 Results = Sequence[tuple[Experiment, Mapping[str, Study]]]  # with a study for each update order
 
 
-def experiment(name: str, quick: bool, dim: int | None = None, **changes: Any) -> Experiment:
-    """The experiment at the assumed settings of the paper, or small, with any `changes`."""
+def experiment(
+    name: str, quick: bool = False, dim: int | None = None, **changes: Any
+) -> Experiment:
+    """The experiment at the settings assumed for the paper, whose text has lost them, or small.
+
+    Those of the `changes` that are not None replace its settings.
+    """
     if name == "classical":
         algorithms, problems = BASIC | RIVALS | HETEROGENEOUS, catalogue.CLASSICAL
-        sizes = catalogue.paper_sizes(False, dim or (10 if quick else None))
+        dim = dim or (10 if quick else 25)
+        population, max_evals = 10 * dim, 500_000
     else:
         algorithms, problems = LARGE_SCALE_RIVALS | HETEROGENEOUS, catalogue.CEC2008
-        sizes = catalogue.paper_sizes(True, dim or (50 if quick else None))
-    if quick:
-        sizes = sizes._replace(max_evals=200 * sizes.population)
+        dim = dim or (50 if quick else 500)
+        population, max_evals = max(dim, 10), 5000 * dim
     orders = ("deferred", "immediate") if name == "classical" and not quick else ("deferred",)
     planned = Experiment(
         name=name,
         algorithms=algorithms,
         problems=problems,
-        dim=sizes.dim,
-        population=sizes.population,
-        max_evals=sizes.max_evals,
+        dim=dim,
+        population=population,
+        max_evals=200 * population if quick else max_evals,
         runs=6 if quick else 30,
         orders=orders,
         is_quick=quick,
     )
     return dataclasses.replace(planned, **{k: v for k, v in changes.items() if v is not None})
+
+
+class Claim(NamedTuple):
+    text: str
+    rule: str
+    experiment: str
+    check: Check
+
+
+CLAIMS: list[Claim] = []  # numbered in the order of their definitions
+
+
+def _claim(text: str, rule: str, experiment: str = "classical") -> Callable[[Check], Check]:
+    def register(check: Check) -> Check:
+        CLAIMS.append(Claim(text, rule, experiment, check))
+        return check
+
+    return register
 
 
 def _means(study: Study, labels: Iterable[str]) -> np.ndarray:
@@ -130,6 +138,10 @@ def _ranks_text(ranks: Mapping[str, float]) -> str:
     return ", ".join(f"{label} {rank:.2f}" for label, rank in ranks.items())
 
 
+@_claim(
+    "sHDE and dHDE beat the three basic schemes on most problems",
+    rule="each is no worse than all three, and better than one, on over half of the problems",
+)
 def _hde_beats_basic(study: Study) -> Finding:
     basic, counts = _means(study, BASIC), {}
     for label, ours in zip(HETEROGENEOUS, _means(study, HETEROGENEOUS), strict=True):
@@ -139,9 +151,13 @@ def _hde_beats_basic(study: Study) -> Finding:
     return min(counts.values()) > total / 2, f"{evidence} of {total} problems"
 
 
+@_claim(
+    "best/1 is the best on unimodal problems and the worst on multimodal ones",
+    rule="by average rank among the basic schemes, sHDE and dHDE",
+)
 def _best1_is_extreme(study: Study) -> Finding:
     def ranks(unimodal: bool) -> dict[str, float]:
-        problems = [name for name in study.problems if SUITE[name].unimodal == unimodal]
+        problems = [name for name in study.problems if _SUITES[name].unimodal == unimodal]
         return study.select(algorithms=[*BASIC, *HETEROGENEOUS], problems=problems).average_ranks
 
     easy, hard = ranks(True), ranks(False)
@@ -149,12 +165,17 @@ def _best1_is_extreme(study: Study) -> Finding:
     return holds, f"unimodal ranks: {_ranks_text(easy)}; multimodal ranks: {_ranks_text(hard)}"
 
 
+@_claim("BoR/1 is the best basic scheme", rule="by average rank")
 def _bor_leads_basic(study: Study) -> Finding:
     ranks = study.select(algorithms=list(BASIC)).average_ranks
     leads = all(ranks["BoR/1"] < ranks[other] for other in ("rand/1", "best/1"))
     return leads, f"ranks: {_ranks_text(ranks)}"
 
 
+@_claim(
+    "sHDE beats dHDE on 3 problems, loses on 5, and both solve the other 4",
+    rule="these counts are reached when one of the 13 problems is left out",
+)
 def _static_against_dynamic(study: Study) -> Finding:
     static, dynamic = _means(study, HETEROGENEOUS)
     wins, losses = (static < dynamic).sum(), (static > dynamic).sum()
@@ -163,6 +184,10 @@ def _static_against_dynamic(study: Study) -> Finding:
     return bool(wins >= 3 and losses >= 5 and solved >= 4), evidence
 
 
+@_claim(
+    "dHDE beats jDE and NSDE on all problems but one, and DEGL on 9 of 12",
+    rule="of 13, at most 2 losses to jDE and NSDE and 4 to DEGL, and more wins than losses",
+)
 def _dhde_beats_rivals(study: Study) -> Finding:
     ours, rivals = _means(study, ["dHDE"]), _means(study, RIVALS)
     wins, losses = (ours < rivals).sum(axis=1), (ours > rivals).sum(axis=1)
@@ -173,6 +198,7 @@ def _dhde_beats_rivals(study: Study) -> Finding:
     return bool(((losses <= [2, 2, 4]) & (wins > losses)).all()), evidence
 
 
+@_claim("The Friedman order is dHDE, sHDE, DEGL, jDE, NSDE", rule="exactly this order")
 def _friedman_order(study: Study) -> Finding:
     claimed = ["dHDE", "sHDE", "DEGL", "jDE", "NSDE"]
     ranks = study.select(algorithms=claimed).average_ranks
@@ -180,64 +206,16 @@ def _friedman_order(study: Study) -> Finding:
     return is_in_order, f"ranks: {_ranks_text(ranks)}"
 
 
+@_claim(
+    "On CEC 2008, sHDE and dHDE beat ODE and MDE on 4 of 6",
+    rule="both beat both on at least 4",
+    experiment="large-scale",
+)
 def _hde_wins_at_scale(study: Study) -> Finding:
     ours, rivals = _means(study, HETEROGENEOUS), _means(study, LARGE_SCALE_RIVALS)
     static, dynamic = ours < rivals.min(axis=0)
     both = int((static & dynamic).sum())
     return both >= 4, f"both on {both} of {len(static)} (sHDE {static.sum()}, dHDE {dynamic.sum()})"
-
-
-class Claim(NamedTuple):
-    text: str
-    rule: str
-    experiment: str
-    check: Callable[[Study], Finding]
-
-
-CLAIMS = (
-    Claim(
-        text="sHDE and dHDE beat the three basic schemes on most problems",
-        rule="each is no worse than all three, and better than one, on over half of the problems",
-        experiment="classical",
-        check=_hde_beats_basic,
-    ),
-    Claim(
-        text="best/1 is the best on unimodal problems and the worst on multimodal ones",
-        rule="by average rank among the basic schemes, sHDE and dHDE",
-        experiment="classical",
-        check=_best1_is_extreme,
-    ),
-    Claim(
-        text="BoR/1 is the best basic scheme",
-        rule="by average rank",
-        experiment="classical",
-        check=_bor_leads_basic,
-    ),
-    Claim(
-        text="sHDE beats dHDE on 3 problems, loses on 5, and both solve the other 4",
-        rule="these counts are reached when one of the 13 problems is left out",
-        experiment="classical",
-        check=_static_against_dynamic,
-    ),
-    Claim(
-        text="dHDE beats jDE and NSDE on all problems but one, and DEGL on 9 of 12",
-        rule="of 13, at most 2 losses to jDE and NSDE and 4 to DEGL, and more wins than losses",
-        experiment="classical",
-        check=_dhde_beats_rivals,
-    ),
-    Claim(
-        text="The Friedman order is dHDE, sHDE, DEGL, jDE, NSDE",
-        rule="exactly this order",
-        experiment="classical",
-        check=_friedman_order,
-    ),
-    Claim(
-        text="On CEC 2008, sHDE and dHDE beat ODE and MDE on 4 of 6",
-        rule="both beat both on at least 4",
-        experiment="large-scale",
-        check=_hde_wins_at_scale,
-    ),
-)
 
 
 def claim_table(results: Results) -> Table:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from hde_jax.core.job import Job
 from hde_jax.objective.objective import Objective
 from hde_jax.objective.python.host_objective import Evaluations, HostObjective
-from hde_jax.trees import AnyArray
+from hde_jax.problems.catalogue import Problem
 
 _WIDTHS = (1, 32, 256)  # batches are padded to these, since each width is a program of its own
 
@@ -57,64 +57,12 @@ class Peer:
 
 
 @jax.jit
-def _evaluate(objective: Objective, points: Array, keys: Array) -> tuple[Array, Array | None]:
+def _evaluate(
+    objective: Objective, points: Array, keys: Array | None
+) -> tuple[Array, Array | None]:
+    keys = jax.numpy.zeros((len(points), 2), np.uint32) if keys is None else keys
     evaluation = objective.over(points, keys)
     return evaluation.values, evaluation.violations
-
-
-class Evaluator:
-    """A problem's values at the points that a peer chooses."""
-
-    def __init__(self, job: Job) -> None:
-        self._space, self._objective = job.setup.space, job.objective
-        if self._space.unlimited is not None:
-            raise ValueError("A peer needs limits, and Near gives none. Give the problem a box.")
-        self._is_noisy = job.setup.is_noisy
-        self.bounds = np.stack([self._space.lower, self._space.upper], axis=1).astype(float)
-        if isinstance(self._objective, Objective):
-            self._objective = jax.device_put(self._objective)
-            self._fixed_keys = {n: jax.device_put(np.zeros((n, 2), np.uint32)) for n in _WIDTHS}
-
-    def decode(self, points: np.ndarray) -> np.ndarray:
-        """What the objective sees of these points of the search's box."""
-        inside = np.minimum(np.maximum(points, self.bounds[:, 0]), self.bounds[:, 1])
-        return np.asarray(self._space.decode(inside.astype(self._space.dtype), np))
-
-    def __call__(
-        self, points: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values of decoded points, and whether each is feasible."""
-        if isinstance(self._objective, HostObjective):
-            known = Evaluations([])
-            self._objective.evaluate(points.copy(), _keys(len(points), random), known)
-            return np.array(known.values, float), _is_feasible(known.violations, len(points))
-        if len(points) <= _WIDTHS[-1]:
-            return self._evaluate_block(points, random)
-        starts = range(0, len(points), _WIDTHS[-1])
-        blocks = [
-            self._evaluate_block(points[start : start + _WIDTHS[-1]], random) for start in starts
-        ]
-        values, is_feasible = map(np.concatenate, zip(*blocks, strict=True))
-        return values, is_feasible
-
-    def _evaluate_block(
-        self, points: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        count = len(points)
-        width = next(width for width in _WIDTHS if width >= count)
-        if width > count:
-            points = points[np.minimum(np.arange(width), count - 1)]
-        keys = _keys(width, random) if self._is_noisy else self._fixed_keys[width]
-        values, violations = _evaluate(self._objective, points, keys)
-        return np.array(values, float)[:count], _is_feasible(violations, count)
-
-
-def _keys(count: int, random: np.random.Generator) -> np.ndarray:
-    return random.integers(2**32, size=(count, 2), dtype=np.uint32)
-
-
-def _is_feasible(violations: AnyArray | None, count: int) -> np.ndarray:
-    return np.ones(count, bool) if violations is None else np.asarray(violations)[:count] == 0
 
 
 class RunEnded(Exception):
@@ -124,19 +72,28 @@ class RunEnded(Exception):
 class PeerRun:
     """The objective that a peer calls. It notes every improvement."""
 
-    def __init__(self, evaluator: Evaluator, budget: int, target: float, seed: int) -> None:
-        self._evaluator, self._budget, self._target, self._seed = evaluator, budget, target, seed
+    def __init__(self, job: Job, seed: int) -> None:
+        self._job, self._seed, self._space = job, seed, job.setup.space
+        self._budget, self._target = int(job.setup.budget), float(job.setup.target)
+        self._objective = job.objective
+        if isinstance(job.objective, Objective):
+            self._objective = jax.device_put(job.objective)
+        self._bounds = np.stack([self._space.lower, self._space.upper], axis=1).astype(float)
         self._random = np.random.default_rng([seed, 1])  # apart from the peer's own stream
         self._was_ended = False
+        self._best_point = self._bounds.mean(axis=1)
         self.nfev = 0
-        self.best_point = evaluator.bounds.mean(axis=1)
         self.improved_at, self.best_values = [0], [np.inf]
 
-    def make(self, peer: Peer, **keywords: object) -> object:
-        """Runs the peer, and gives what it returned."""
-        bounds, returned = self._evaluator.bounds.copy(), None
+    def make(self, peer: Peer, problem: Problem) -> np.ndarray:
+        """Runs the peer, and gives the point by which it is judged."""
+        answer, keywords = None, {}
+        if self._job.source.constraints:
+            keywords["constraints"] = problem.constraints
+        if self._space.integer is not None:
+            keywords["integrality"] = np.array(self._space.integer)
         try:
-            returned = peer.solve(self, bounds, self._budget, self._seed, **keywords)
+            answer = peer.solve(self, self._bounds.copy(), self._budget, self._seed, **keywords)
         except Exception:  # some libraries turn `RunEnded` into an exception of their own
             if not self._was_ended:
                 raise
@@ -145,10 +102,17 @@ class PeerRun:
                 f"The peer {peer.label!r} evaluated no point. It must call the `fun` that it is "
                 "given, in this process."
             )
-        return returned
+        if problem.noiseless is None or answer is None:
+            return self._best_point
+        if np.asarray(answer).shape != (len(self._bounds),):
+            raise ValueError(
+                f"The peer {peer.label!r} returned {answer!r:.80}. On a problem with noiseless, "
+                "return one point, or None to be judged by the best value seen."
+            )
+        return self._decode(np.asarray(answer, float))
 
     def __call__(self, x: ArrayLike) -> float | np.ndarray:
-        points, dim = np.asarray(x, float), len(self._evaluator.bounds)
+        points, dim = np.asarray(x, float), len(self._bounds)
         if points.ndim not in (1, 2) or points.shape[-1] != dim:
             raise ValueError(
                 f"A peer passed fun an array of shape {points.shape}. Pass one point of shape "
@@ -156,22 +120,48 @@ class PeerRun:
             )
         batch = points.reshape(-1, dim)
         left = 0 if self.best_values[-1] <= self._target else self._budget - self.nfev
-        values = self._evaluate(batch[:left]) if left and len(batch) else np.zeros(0)
+        values = self._spend(batch[:left]) if left and len(batch) else np.zeros(0)
         if len(batch) > left:
             self._was_ended = True
             raise RunEnded("The budget is spent or the target is reached.")
         return float(values[0]) if points.ndim == 1 else values
 
-    def _evaluate(self, batch: np.ndarray) -> np.ndarray:
-        points = self._evaluator.decode(batch)
-        values, is_feasible = self._evaluator(points, self._random)
+    def _spend(self, batch: np.ndarray) -> np.ndarray:
+        points = self._decode(batch)
+        values, is_feasible = self._values_at(points)
         for index in np.flatnonzero((values < self.best_values[-1]) & is_feasible):
             if values[index] < self.best_values[-1]:
                 self.improved_at.append(self.nfev + int(index) + 1)
                 self.best_values.append(float(values[index]))
-                self.best_point = points[index]
+                self._best_point = points[index]
         self.nfev += len(points)
         return values
+
+    def _decode(self, points: np.ndarray) -> np.ndarray:
+        """What the objective sees of these points of the search's box."""
+        inside = np.minimum(np.maximum(points, self._bounds[:, 0]), self._bounds[:, 1])
+        return np.asarray(self._space.decode(inside.astype(self._space.dtype), np))
+
+    def _values_at(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The values of decoded points, and whether each is feasible."""
+        count, widest = len(points), _WIDTHS[-1]
+        if isinstance(self._objective, HostObjective):
+            known = Evaluations([])
+            self._objective.evaluate(points.copy(), self._keys(count), known)
+            values, violations = known.values, known.violations
+        elif count > widest:
+            blocks = map(self._values_at, np.split(points, range(widest, count, widest)))
+            return tuple(map(np.concatenate, zip(*blocks, strict=True)))
+        else:
+            width = next(width for width in _WIDTHS if width >= count)
+            padded = points if width == count else points.take(np.arange(width), 0, mode="clip")
+            keys = self._keys(width) if self._job.setup.is_noisy else None
+            values, violations = _evaluate(self._objective, padded, keys)
+        violations = np.zeros(count) if violations is None else np.asarray(violations)
+        return np.array(values, float)[:count], violations[:count] == 0
+
+    def _keys(self, count: int) -> np.ndarray:
+        return self._random.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def __reduce__(self) -> str:
         raise TypeError(

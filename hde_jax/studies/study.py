@@ -11,11 +11,12 @@ import numpy as np
 from hde_jax import checks
 from hde_jax.saving.file_format import FileFormat
 from hde_jax.studies import iohanalyzer, tables
-from hde_jax.studies.cells import STANDARD, expected_running_time, sampled_hits
+from hde_jax.studies.cells import Outcome, sampled_hits
 from hde_jax.studies.tables import Entry, Score, Table
 
 _FORMAT = FileFormat("hde-jax study", 3)
 FILE_NAME = "study.npz"
+STANDARD_TARGETS = np.array([10.0 ** (k / 5) for k in range(10, -41, -1)])  # COCO's
 # The arrays that come from the cells: their names in files, and the fields that hold them.
 ARRAYS = {
     **{name: name for name in ("errors", "curves", "curve_nfev", "scheme_shares", "target_nfev")},
@@ -54,7 +55,7 @@ class Study:
     scheme_names: Sequence[Sequence[str]]
     floor: float
     settings: Sequence[Sequence[dict[str, Any]]]
-    targets: np.ndarray = dataclasses.field(default_factory=STANDARD.copy)
+    targets: np.ndarray = dataclasses.field(default_factory=STANDARD_TARGETS.copy)
     target_nfev: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     _lineup: tuple[str, ...] = ()  # the algorithms before any `select`, which decide the colours
     # The error of each run's first point, for the export; NaN if it is infeasible or not known.
@@ -101,10 +102,7 @@ class Study:
 
     def means(self) -> Table:
         """Mean errors side by side, with each problem's best in bold."""
-        means = self.mean_errors
-        rows = [[name, *row] for name, row in zip(self.problems, means.tolist(), strict=True)]
-        header = ["Problem", *self.algorithms]
-        return Table(f"Mean error {self._conditions}", header, rows, _least_of_rows(means))
+        return self._side_by_side(f"Mean error {self._conditions}", self.mean_errors)
 
     def marks(self, control: str | None = None, alpha: float = 0.05) -> Table:
         """Mean ± deviation side by side, with each algorithm marked against `control`.
@@ -113,14 +111,13 @@ class Study:
         tests of `wilcoxon`. The last row counts the marks.
         """
         control, alpha = self._control(control), checks.number("alpha", alpha, 0, 1)
-        ours, columns = self._tied[:, self.algorithms.index(control)], []
-        for index, label in enumerate(self.algorithms):
-            errors = self._tied[:, index]
+        verdicts, columns = self._verdicts(control, alpha), []
+        for label, errors in zip(self.algorithms, self._tied.swapaxes(0, 1), strict=True):
             texts = [f"{runs.mean():.2e} ± {_deviation(runs):.2e}" for runs in errors]
             if label == control:
                 columns.append([*texts, ""])
                 continue
-            found = tables.verdicts(ours, errors, alpha).tolist()
+            found = verdicts[label]
             marked = [f"{text} {_MARKS[v]}" for text, v in zip(texts, found, strict=True)]
             columns.append([*marked, "/".join(str(found.count(verdict)) for verdict in _MARKS)])
         names = [*self.problems, f"Total {'/'.join(_MARKS.values())}"]
@@ -139,10 +136,11 @@ class Study:
         that is not below the floor.
         """
         index = self._target_index(target)
-        times = expected_running_time(self.target_nfev[..., index], self.curve_nfev[..., -1])
-        rows = [[name, *row] for name, row in zip(self.problems, times.tolist(), strict=True)]
+        hits, spent = self.target_nfev[..., index], self.curve_nfev[..., -1]
+        with np.errstate(divide="ignore"):
+            times = np.minimum(hits, spent).sum(axis=-1) / np.isfinite(hits).sum(axis=-1)
         title = f"Expected evaluations to an error of {self.targets[index]:.3g}{self._caveat}"
-        return Table(title, ["Problem", *self.algorithms], rows, _least_of_rows(times))
+        return self._side_by_side(title, times)
 
     def target_shares(self) -> Table:
         """The share of the targets that each algorithm's runs reach, in each dimension."""
@@ -165,11 +163,9 @@ class Study:
         Two-sided rank-sum tests on the runs, Holm-corrected over the problems of each pair.
         """
         control, alpha = self._control(control), checks.number("alpha", alpha, 0, 1)
-        ours = self._tied[:, self.algorithms.index(control)]
-        rows = [
-            (rival, *tables.win_tie_loss(ours, self._tied[:, index], alpha))
-            for index, rival in enumerate(self.algorithms)
-            if rival != control
+        verdicts = self._verdicts(control, alpha)
+        rows: list[Sequence[Entry]] = [
+            (rival, *map(found.count, _MARKS)) for rival, found in verdicts.items()
         ]
         title = f"{control} against the others (Wilcoxon rank-sum, Holm-corrected, alpha = {alpha})"
         return Table(title, ["Rival", "Win", "Tie", "Loss"], rows)
@@ -249,19 +245,11 @@ class Study:
 
     def to_iohanalyzer(self, folder: str | PathLike[str]) -> None:
         """Writes every run's errors into a new folder, in the format that IOHanalyzer reads."""
-        data = iohanalyzer.StudyData(
-            problems=self.problems,
-            algorithms=self.algorithms,
-            dims=self.dims,
-            settings=self.settings,
-            errors=self.errors,
-            curves=self.curves,
-            curve_nfev=self.curve_nfev,
-            targets=self.targets,
-            target_nfev=self.target_nfev,
-            first_errors=self._first_errors,
-        )
-        iohanalyzer.export(data, Path(folder))
+        outcomes: dict[str, dict[str, Outcome]] = {label: {} for label in self.algorithms}
+        for p, a in np.ndindex(self.errors.shape[:2]):
+            arrays = {name: getattr(self, field)[p, a] for name, field in ARRAYS.items()}
+            outcomes[self.algorithms[a]][self.problems[p]] = Outcome(arrays, self.settings[p][a])
+        iohanalyzer.export(outcomes, self.targets, Path(folder))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Study":
@@ -278,6 +266,15 @@ class Study:
         if label is None:
             return next(iter(self.average_ranks))
         return self.algorithms[position("control", label, self.algorithms)]
+
+    def _verdicts(self, control: str, alpha: float) -> dict[str, list[int]]:
+        errors = dict(zip(self.algorithms, self._tied.swapaxes(0, 1), strict=True))
+        ours = errors.pop(control)
+        return {rival: tables.verdicts(ours, theirs, alpha) for rival, theirs in errors.items()}
+
+    def _side_by_side(self, title: str, numbers: np.ndarray) -> Table:
+        rows = [[name, *row] for name, row in zip(self.problems, numbers.tolist(), strict=True)]
+        return Table(title, ["Problem", *self.algorithms], rows, _least_of_rows(numbers))
 
     def _target_index(self, target: float | None) -> int:
         if target is None:

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+import scipy  # whose `stats` is slow to import, and so loads on first use
 
 Entry = str | int | float
 
@@ -150,7 +150,7 @@ def tied(errors: np.ndarray, floor: float) -> np.ndarray:
 
 def average_ranks(means: np.ndarray) -> np.ndarray:
     """From [problem, algorithm]; 1 is the best."""
-    return np.asarray(stats.rankdata(means, axis=1).mean(axis=0))
+    return np.asarray(scipy.stats.rankdata(means, axis=1).mean(axis=0))
 
 
 def friedman_p_value(means: np.ndarray) -> float:
@@ -159,8 +159,8 @@ def friedman_p_value(means: np.ndarray) -> float:
         return 1.0
     if means.shape[1] == 2:
         wins, losses = (means[:, 0] < means[:, 1]).sum(), (means[:, 0] > means[:, 1]).sum()
-        return float(stats.binomtest(int(wins), int(wins + losses)).pvalue)
-    return float(stats.friedmanchisquare(*stats.rankdata(means, axis=1).T).pvalue)
+        return float(scipy.stats.binomtest(int(wins), int(wins + losses)).pvalue)
+    return float(scipy.stats.friedmanchisquare(*scipy.stats.rankdata(means, axis=1).T).pvalue)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -171,24 +171,19 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def verdicts(control: np.ndarray, rival: np.ndarray, alpha: float) -> np.ndarray:
+def verdicts(control: np.ndarray, rival: np.ndarray, alpha: float) -> list[int]:
     """From [problem, run]: 1 where the control wins, -1 where it loses, and otherwise 0.
 
     They come from Wilcoxon rank-sum tests, Holm-corrected over the problems.
     """
     p_values, leads = np.ones(len(control)), np.zeros(len(control), bool)
     for index, (ours, theirs) in enumerate(zip(control, rival, strict=True)):
-        ranks = stats.rankdata(np.append(ours, theirs))  # finite, even where an error is not
+        ranks = scipy.stats.rankdata(np.append(ours, theirs))  # finite, even where an error is not
         if np.ptp(ranks) > 0:
-            test = stats.mannwhitneyu(ranks[: len(ours)], ranks[len(ours) :])
+            test = scipy.stats.mannwhitneyu(ranks[: len(ours)], ranks[len(ours) :])
             p_values[index] = test.pvalue
             leads[index] = test.statistic < len(ours) * len(theirs) / 2
-    return np.where(holm(p_values) <= alpha, np.where(leads, 1, -1), 0)
-
-
-def win_tie_loss(control: np.ndarray, rival: np.ndarray, alpha: float) -> tuple[int, int, int]:
-    found = verdicts(control, rival, alpha).tolist()
-    return found.count(1), found.count(0), found.count(-1)
+    return np.where(holm(p_values) <= alpha, np.where(leads, 1, -1), 0).tolist()
 
 
 def u_scores(hits: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -202,19 +197,19 @@ def u_scores(hits: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def _ranked(values: np.ndarray) -> np.ndarray:
-    return np.reshape(stats.rankdata(values), values.shape)
+    return np.reshape(scipy.stats.rankdata(values), values.shape)
 
 
 def signed_rank_test(control: np.ndarray, rival: np.ndarray) -> tuple[float, float, float]:
     """From [problem]: the rank sums where the control is lower and higher, and the p-value."""
     differs = control != rival  # as Wilcoxon did, ties are left out
     gaps = rival[differs] - control[differs]
-    signed = np.sign(gaps) * stats.rankdata(np.abs(gaps))  # finite, even where an error is not
-    p_value = float(stats.wilcoxon(signed).pvalue) if differs.any() else 1.0
+    signed = np.sign(gaps) * _ranked(np.abs(gaps))  # finite, even where an error is not
+    p_value = float(scipy.stats.wilcoxon(signed).pvalue) if differs.any() else 1.0
     return signed[signed > 0].sum(), np.abs(signed[signed < 0]).sum(), p_value
 
 
 def critical_difference(algorithms: int, problems: int, alpha: float) -> float:
     """The least gap between average ranks that Nemenyi's test finds significant (Demšar 2006)."""
-    quantile = stats.studentized_range.ppf(1 - alpha, algorithms, np.inf)
+    quantile = scipy.stats.studentized_range.ppf(1 - alpha, algorithms, np.inf)
     return float(quantile * np.sqrt(algorithms * (algorithms + 1) / (12 * problems)))

@@ -19,9 +19,14 @@ def rows(array: Array, indices: Array) -> Array:
 
 
 def set_rows(array: Array, indices: Array, values: Array, where: Array) -> Array:
-    """Writes the rows that `where` selects, whose indices must differ. The others cost nothing."""
-    targets = jnp.where(where, indices, array.shape[0])
-    return array.at[targets].set(values, mode="drop", wrap_negative_indices=False)
+    """Writes the rows that `where` selects, whose indices must differ. The others cost nothing.
+
+    Unless all targets differ, a GPU writes atomically, which halves dHDE's speed at D=500.
+    """
+    beyond_the_end = len(array) + jnp.arange(len(indices), dtype=indices.dtype)
+    return array.at[jnp.where(where, indices, beyond_the_end)].set(
+        values, mode="drop", unique_indices=True, wrap_negative_indices=False
+    )
 
 
 def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:

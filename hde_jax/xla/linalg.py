@@ -20,7 +20,7 @@ def exact_product(left: Array, right: Array) -> Array:
 
 
 def small_product(left: Array, right: Array) -> Array:
-    """The same for two matrices. Written out, it speeds up the default by 13 to 28%."""
+    """The same for two matrices. It is written out, as a library call splits its loop's kernel."""
     left, right = own_kernel((left, right))
     if len(right) > _LONGEST_UNROLLED:
         return exact_product(left, right)

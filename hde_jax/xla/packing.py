@@ -102,11 +102,6 @@ def zeros_like(shapes: Tree) -> Tree:
     return jax.tree.map(lambda s: (jnp if _is_key(s) else np).zeros(s.shape, s.dtype), shapes)
 
 
-def copy_to_host(tree: Tree) -> Tree:
-    """As NumPy arrays, but for JAX's random keys, which have no such form."""
-    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.array(leaf), tree)
-
-
 def _fits(leaf: object, word: np.dtype) -> bool:
     dtype = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype) or math.prod(getattr(leaf, "shape", ())) > _LARGEST_PACKED:
@@ -130,6 +125,7 @@ def _traced_leaf(words: jax.Array, place: _Place) -> jax.Array:
 
 
 def _view(leaf: Array) -> AnyArray:
+    """JAX's random keys have no form in NumPy."""
     return leaf if _is_key(leaf) else np.asarray(leaf)
 
 

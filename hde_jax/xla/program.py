@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
@@ -28,14 +28,20 @@ _KEPT_IN_MEMORY = 128
 _kept: collections.OrderedDict[Hashable, "Executable[Any]"] = collections.OrderedDict()
 _lock = threading.Lock()
 _free_cores = threading.Semaphore(os.cpu_count() or 1)  # further compilers would slow the others
-_under_way: "set[Future[Any]]" = set()
+_COMPILER = "hde-jax compiler"  # the name of its threads
 PATIENCE = 2.0  # seconds
 _SAME_WAIT = 0.5  # compilations that follow each other so closely are one wait
+_wait = {"began": -math.inf, "ended": -math.inf}  # of the main thread
 CompilerOptions: TypeAlias = dict[str, bool | int | str]
 
 _LEVEL = "xla_backend_optimization_level"
 _IN_ONE_PIECE: CompilerOptions = {"xla_cpu_parallel_codegen_split_count": 1}  # others use the cores
 _WIDEST_VECTORS: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}  # dHDE gains 13 to 18%
+# A GPU then tests a loop's condition itself, and need not wait for the host in every generation.
+_ONE_GRAPH: CompilerOptions = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
 _HOISTING = "while-loop-invariant-code-motion"
 _SMALL = 2048  # numbers in a batch, up to which unoptimised code takes less time than its call
 
@@ -76,7 +82,9 @@ def forget_users_programs() -> None:
 
 def wait_until_saved() -> None:
     """Returns once the programs that have been asked for are on the disk, if they may be."""
-    wait(_under_way.copy())
+    for thread in threading.enumerate():
+        if thread.name == _COMPILER and thread.is_alive():
+            thread.join()
 
 
 @atexit.register
@@ -108,7 +116,7 @@ class Program(Generic[Output]):
         **jit_options: Any,
     ) -> None:
         self._what, self._fn = what, functools.partial(fn, *fixed)
-        self._compiler_options, self._jit_options = dict(compiler_options or {}), jit_options
+        self._compiler_options, self._jit_options = compiler_options or {}, jit_options
         options = self._compiler_options | jit_options
         self._identity = fn, fixed, tuple(sorted(options.items()))
 
@@ -116,7 +124,7 @@ class Program(Generic[Output]):
         """Inside `jit` and the like, the function becomes a part of the caller's program."""
         if versions.is_inside_transformation():
             fn, fixed, _ = self._identity
-            return _jitted(fn, len(fixed))(*fixed, *arguments)
+            return jax.jit(fn, static_argnums=range(len(fixed)))(*fixed, *arguments)
         return self.prepare(*arguments).call(*arguments)
 
     def prepare(self, *arguments: PyTree) -> Executable[Output]:
@@ -135,7 +143,7 @@ class Program(Generic[Output]):
             if key in _kept and not _kept[key].has_failed:
                 _kept.move_to_end(key)
                 return _kept[key]
-        name = store.file_name(key) if store.folder() else None
+        name = store.file_name(key) if store.is_on() else None
         found = self._load(name, arguments) if name else None
         if found is None:
             with compiling(self._what), jax.disable_jit(False):
@@ -154,15 +162,26 @@ class Program(Generic[Output]):
 
     def _compile(self, name: str | None, arguments: tuple[PyTree, ...]) -> Executable[Output]:
         lowered = jax.jit(self._fn, **self._jit_options).lower(*arguments)
-        shapes = _plain_shapes(lowered.out_info)
-        compiled: Future[Callable[..., Output]]
-        compiled = _in_background(
-            functools.partial(_on_a_free_core, lowered, self._compiler_options)
-        )
-        if name and not _may_be_from_jax_cache():
-            _in_background(
-                functools.partial(_save_once_compiled, name, shapes, compiled, store.of_compiler())
-            )
+        shapes, flags = _plain_shapes(lowered.out_info), store.of_compiler()
+        may_save = not _may_be_from_jax_cache()
+        compiled: Future[Callable[..., Output]] = Future()
+
+        @versions.with_these_settings
+        def compile_and_save() -> None:
+            try:
+                with _free_cores:
+                    compiled.set_result(lowered.compile(self._compiler_options))
+            except Exception as error:
+                compiled.set_exception(error)
+                return
+            # XLA's flags may have changed since the program got its name.
+            if name and may_save and store.of_compiler() == flags:
+                _save(name, shapes, compiled.result())
+
+        try:  # a daemon, as Python would wait for a pool's threads after Ctrl-C
+            threading.Thread(target=compile_and_save, name=_COMPILER, daemon=True).start()
+        except RuntimeError:  # Python starts no threads once it is shutting down
+            compile_and_save()
         return Executable(self._what, shapes, compiled)
 
     def _load(self, name: str, arguments: tuple[PyTree, ...]) -> Executable[Output] | None:
@@ -188,11 +207,6 @@ class Program(Generic[Output]):
 
 
 @functools.cache
-def _jitted(fn: Callable[..., Output], fixed_count: int) -> Callable[..., Output]:
-    return jax.jit(fn, static_argnums=range(fixed_count))
-
-
-@functools.cache
 def _set_up_lapack() -> None:
     """JAX does that when it lowers a factorisation. Without it, a loaded program would crash."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
@@ -200,38 +214,6 @@ def _set_up_lapack() -> None:
 
 def _plain_shapes(outputs: Tree) -> Tree:
     return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), outputs)
-
-
-def _on_a_free_core(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
-    with _free_cores:
-        return lowered.compile(options)
-
-
-def _in_background(work: Callable[[], Output]) -> "Future[Output]":
-    """On a daemon thread, as Python would wait for a pool's threads after Ctrl-C."""
-    future: Future[Output] = Future()
-
-    @versions.with_these_settings
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    _under_way.add(future)
-    future.add_done_callback(_under_way.discard)
-    try:
-        threading.Thread(target=run, name="hde-jax compiler", daemon=True).start()
-    except RuntimeError:  # Python starts no threads once it is shutting down
-        run()
-    return future
-
-
-def _save_once_compiled(name: str, shapes: PyTree, compiled: "Future[Any]", options: bytes) -> None:
-    """Not if the compiler's options have changed since the program got its name."""
-    executable = compiled.result()
-    if store.of_compiler() == options:
-        _save(name, shapes, executable)
 
 
 def _may_be_from_jax_cache() -> bool:
@@ -242,66 +224,44 @@ def _may_be_from_jax_cache() -> bool:
 
 def _save(name: str, shapes: PyTree, compiled: Any) -> None:
     arrays, structure = jax.tree.flatten(shapes)
-    try:
+    with contextlib.suppress(Exception):  # not all can be saved, and the store only saves time
         code = None if compiled is None else serialize_executable.serialize(compiled)[0]
-        contents = pickle.dumps((structure, [(a.shape, a.dtype) for a in arrays], code))
-    except Exception:  # not every program can be saved, and the store only saves time
-        return
-    store.write(name, contents)
-
-
-class _Wait(threading.local):
-    began = -math.inf
-    ended = -math.inf
-
-
-_wait = _Wait()
+        store.write(name, pickle.dumps((structure, [(a.shape, a.dtype) for a in arrays], code)))
 
 
 @contextlib.contextmanager
 def compiling(what: str) -> Iterator[None]:
     """In a terminal or a notebook, shows a line once the wait is long, and clears it afterwards."""
-    show = _way_to_show()
-    if show is None:
+    main, ipython = threading.main_thread(), sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    is_seen = in_notebook or getattr(sys.stderr, "isatty", bool)()
+    if not is_seen or threading.current_thread() is not main or not main.is_alive():
         yield
         return
-    now = time.monotonic()
-    if now - _wait.ended > _SAME_WAIT:
-        _wait.began = now
-    clearings: list[Callable[[], None]] = []
-    line = f"hde-jax is compiling {what} ..."
-    timer = threading.Timer(_wait.began + PATIENCE - now, lambda: clearings.append(show(line)))
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        timer.join()
-        for clear in clearings:
-            clear()
-        _wait.ended = time.monotonic()
+    now, line = time.monotonic(), f"hde-jax is compiling {what} ..."
+    if now - _wait["ended"] > _SAME_WAIT:
+        _wait["began"] = now
+    with contextlib.ExitStack() as clearing:
+        show = _show_in_notebook if in_notebook else _show_in_terminal
+        timer = threading.Timer(_wait["began"] + PATIENCE - now, show, (line, clearing))
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+            _wait["ended"] = time.monotonic()
 
 
-def _way_to_show() -> Callable[[str], Callable[[], None]] | None:
-    """A function that shows a line, and returns the one that clears it."""
-    main = threading.main_thread()
-    if threading.current_thread() is not main or not main.is_alive():
-        return None
-    ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        return _in_notebook
-    return _in_terminal if getattr(sys.stderr, "isatty", bool)() else None
+def _show_in_terminal(line: str, clearing: contextlib.ExitStack) -> None:
+    write = functools.partial(print, end="", file=sys.stderr, flush=True)
+    write(f"\r{line}")
+    clearing.callback(write, f"\r{' ' * len(line)}\r")
 
 
-def _in_terminal(line: str) -> Callable[[], None]:
-    print(f"\r{line}", end="", file=sys.stderr, flush=True)
-    return lambda: print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
-
-
-def _in_notebook(line: str) -> Callable[[], None]:
-    display = sys.modules["IPython.display"].display
-    handle = display({"text/plain": line}, raw=True, display_id=True)
-    return lambda: handle.update({"text/plain": ""}, raw=True)
+def _show_in_notebook(line: str, clearing: contextlib.ExitStack) -> None:
+    handle = sys.modules["IPython.display"].display({"text/plain": line}, raw=True, display_id=True)
+    clearing.callback(handle.update, {"text/plain": ""}, raw=True)
 
 
 def for_single_steps(batch_numbers: int = 0) -> CompilerOptions:
@@ -317,7 +277,7 @@ def for_single_steps(batch_numbers: int = 0) -> CompilerOptions:
 def for_loops(platform: str, has_many_stages: bool) -> CompilerOptions:
     """For the compiled loop. A stage that is one kernel compiles and runs sooner at level 1."""
     if platform != "cpu":
-        return {}
+        return _ONE_GRAPH if platform == "gpu" and versions.HAS_LOOPS_IN_CUDA_GRAPHS else {}
     options = _level_one() if has_many_stages and versions.HAS_SINGLE_KERNEL_LOOPS else {}
     return options if versions.HAS_BROKEN_WIDE_VECTORS else options | _WIDEST_VECTORS
 

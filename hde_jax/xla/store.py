@@ -148,24 +148,21 @@ def _processor() -> str:
     return "\n".join(listed) or platform.node()
 
 
-def folder() -> Path | None:
-    """None if the store is turned off."""
-    chosen = os.environ.get(VARIABLE)
-    if not versions.LOADS_EXECUTABLES_SAFELY or (chosen is not None and chosen.lower() in _OFF):
-        return None
-    if chosen:
+def is_on() -> bool:
+    return versions.LOADS_EXECUTABLES_SAFELY and os.environ.get(VARIABLE, "on").lower() not in _OFF
+
+
+def _folder() -> Path:
+    if chosen := os.environ.get(VARIABLE):
         return Path(chosen).expanduser()
     return platformdirs.user_cache_path("hde-jax", appauthor=False, opinion=False) / "programs"
 
 
 def read(name: str) -> bytes | None:
     """None unless the entry is there, whole, and could only have been written by this user."""
-    home = folder()
-    if home is None:
-        return None
-    path = home / f"{name}.program"
+    path = _folder() / f"{name}.program"
     try:
-        if not _may_use(home):
+        if not _may_use(path.parent):
             return None
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -179,9 +176,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, contents: bytes) -> None:
-    home = folder()
-    if home is None:
-        return
+    home = _folder()
     with contextlib.suppress(OSError):
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _may_use(home):

@@ -148,6 +148,14 @@ def test_named_bounds_and_a_maximum(command):
     assert json.loads(output.split("best point")[1]) == pytest.approx({"a": -2, "b": 1}, abs=1e-4)
 
 
+def test_only_a_problem_with_an_instance_records_one(command, tmp_path):
+    (tmp_path / "bbob_mine.py").write_text(MODEL)
+    command(f"run --function bbob_mine.py:loss --bounds -1:1 --dim 2 {SMALL} --out run.json")
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert record["instance"] is None
+    assert record["runs"] == [record["best"]]
+
+
 def test_a_file_may_have_a_capital_suffix(command, tmp_path):
     (tmp_path / "OTHER.PY").write_text(MODEL)
     code, output = command(f"run --function OTHER.PY:loss --bounds -1:1 --dim 2 {SMALL}")

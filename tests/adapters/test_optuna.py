@@ -130,6 +130,18 @@ def test_every_kind_of_parameter_with_the_default_algorithm():
         assert study.best_params[name] == (pytest.approx(value, rel=0.2) if is_real else value)
 
 
+def test_the_point_whose_categories_are_all_none_is_tried():
+    def forest(trial):
+        depth = trial.suggest_categorical("depth", [2, 4, 8, None])
+        weights = trial.suggest_categorical("weights", ["balanced", "equal", None])
+        return (depth is not None) + (weights is not None)
+
+    study = study_with(n_trials=60)
+    study.enqueue_trial({"depth": 2, "weights": "equal"})
+    study.optimize(forest, n_trials=60)
+    assert study.best_value == 0
+
+
 def test_several_objectives_are_refused():
     with pytest.raises(ValueError, match="one objective"):
         study_with(directions=["minimize"] * 2).optimize(lambda t: (bowl(t), 0), n_trials=1)
@@ -281,3 +293,16 @@ def test_violations_lead_to_a_small_feasible_region():
         study.optimize(in_ball, n_trials=300)
         assert study.best_value == pytest.approx(5.5**2, rel=1e-3)
         assert study.best_trial.constraints["ball"] <= 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(optuna.Trial, "set_constraint"), reason="needs a newer Optuna")
+def test_a_named_algorithm_follows_constraints():
+    def above_a_line(trial):
+        x, y = (trial.suggest_float(name, -5, 5) for name in "xy")
+        trial.set_constraint("line", 1 - x - y)
+        return x**2 + y**2
+
+    study = study_with(n_trials=400, algorithm="jade")
+    study.optimize(above_a_line, n_trials=400)
+    assert 0.5 <= study.best_value < 0.6

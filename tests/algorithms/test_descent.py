@@ -14,7 +14,30 @@ from hde_jax.algorithms.descent.curvature import LARGEST_FULL, Curvature
 from hde_jax.algorithms.descent.local_search import Descent
 
 BOX = np.array([(-2.0, 2.0)] * 4)
-DIFFERENCES = Descent(gradients=False)
+
+
+def with_gradients(fun):
+    return fun
+
+
+@jax.custom_jvp
+def without_slope(value):
+    return value
+
+
+@without_slope.defjvp
+def _(primals, tangents):
+    raise NotImplementedError
+
+
+def by_differences(fun):
+    return lambda *args: without_slope(fun(*args))
+
+
+EITHER_WAY = pytest.mark.parametrize(
+    "way", [with_gradients, pytest.param(by_differences, marks=pytest.mark.slow)]
+)
+DESCENT = Descent()
 
 
 def valley(x):
@@ -26,40 +49,37 @@ def disguised(x, stretch, scale, offset):
     return jnp.where(x[0] / stretch > 1.5, jnp.nan, offset + scale * valley(x / stretch))
 
 
-def descend(algorithm, box=BOX, stretch=1.0, scale=1.0, offset=0.0):
+def descend(way, box=BOX, stretch=1.0, scale=1.0, offset=0.0, algorithm=DESCENT):
     args = tuple(map(np.float64, (stretch, scale, offset)))
     result = hde.minimize(
-        disguised, stretch * box, args=args, algorithm=algorithm, max_evals=3000, runs=4
+        way(disguised), stretch * box, args=args, algorithm=algorithm, max_evals=3000, runs=4
     )
     return np.asarray(result.x) / stretch
 
 
-@pytest.mark.parametrize(
-    "algorithm", [Descent(), pytest.param(DIFFERENCES, marks=pytest.mark.slow)]
-)
+@EITHER_WAY
 class TestOneProgram:
     @pytest.mark.parametrize(
         ("stretch", "scale"), [(1, 1), (1, 1e-12), (1, 1e200), (1e-9, 1), (1e9, 1e-200)]
     )
-    def test_the_units_do_not_matter(self, algorithm, stretch, scale):
-        np.testing.assert_allclose(descend(algorithm, stretch=stretch, scale=scale), 1, atol=1e-6)
+    def test_the_units_do_not_matter(self, way, stretch, scale):
+        np.testing.assert_allclose(descend(way, stretch=stretch, scale=scale), 1, atol=1e-6)
 
-    def test_a_large_offset_costs_only_the_digits_that_it_hides(self, algorithm):
-        np.testing.assert_allclose(descend(algorithm, offset=1e6), 1, atol=1e-3)
+    def test_a_large_offset_costs_only_the_digits_that_it_hides(self, way):
+        np.testing.assert_allclose(descend(way, offset=1e6), 1, atol=1e-3)
 
-    def test_bounds_and_a_fixed_coordinate_agree_with_scipy(self, algorithm):
+    def test_bounds_and_a_fixed_coordinate_agree_with_scipy(self, way):
         box = np.array([(0, 0.7), (0, 2), (0.3, 0.3), (0.2, 2)])
         expected = optimize.minimize(optimize.rosen, box.mean(1), bounds=box, tol=1e-14).x
-        for x in descend(algorithm, box):
+        for x in descend(way, box):
             np.testing.assert_allclose(x, expected, atol=1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "algorithm", [Descent(width=3, gradients=False), Descent(width=20, gradients=False)]
-)
-def test_any_width_finds_the_optimum(algorithm):
-    np.testing.assert_allclose(descend(algorithm), 1, atol=1e-6)
+@pytest.mark.parametrize("width", [4, 20])
+def test_any_width_finds_the_optimum(width):
+    algorithm = hde.AdaptiveHDE(searches=["descent"], width=width, gradients=False)
+    np.testing.assert_allclose(descend(with_gradients, algorithm=algorithm), 1, atol=1e-6)
 
 
 def test_points_stay_in_the_box_and_integers_get_no_differences():
@@ -93,8 +113,8 @@ def useless(x, kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", range(4), ids=["plateau", "steps", "noise", "nan"])
 def test_a_descent_soon_ends_where_slopes_are_of_no_use(kind):
-    algorithm = OneDescent(gradients=False)
-    result = hde.minimize(useless, BOX, args=(jnp.int32(kind),), algorithm=algorithm, runs=20)
+    fun, args = by_differences(useless), (jnp.int32(kind),)
+    result = hde.minimize(fun, BOX, args=args, algorithm=OneDescent(), runs=20)
     assert np.median(result.nfev) <= 40 * len(BOX)
 
 
@@ -147,17 +167,15 @@ def hock_schittkowski_71(x):
     return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
 
 
-@pytest.mark.parametrize(
-    "algorithm", [Descent(), pytest.param(DIFFERENCES, marks=pytest.mark.slow)]
-)
-def test_curved_constraints_are_followed_to_a_strictly_feasible_optimum(algorithm):
+@EITHER_WAY
+def test_curved_constraints_are_followed_to_a_strictly_feasible_optimum(way):
     constraint = NonlinearConstraint(lambda x: jnp.stack([x.prod(), x @ x]), [25, 40], [np.inf, 40])
     result = hde.minimize(
-        hock_schittkowski_71,
+        way(hock_schittkowski_71),
         [(1, 5)] * 4,
         constraints=constraint,
         equality_tolerance=1e-9,
-        algorithm=algorithm,
+        algorithm=DESCENT,
         max_evals=1000,
         runs=5,
     )

@@ -183,3 +183,13 @@ def test_the_archive_holds_the_lowest_end_of_each_of_the_lowest_places(ends):
         :4
     ]
     assert minima.found == min(len(lowest), 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("argument", ["known", "x0"])
+def test_good_points_from_an_earlier_run_hide_no_minima_and_let_it_stop(argument):
+    fun = hde.External(lambda x: himmelblau(x) + 0.1 * x[0] + 1)
+    table = hde.minimize(fun, SQUARE, record=True, max_evals=300).evaluations.to_frame()
+    result = hde.minimize(fun, SQUARE, **{argument: table.nsmallest(20, "fun")})
+    assert result.status == hde.Status.CONFIRMED
+    assert len(result.minima) == len(CORNERS)

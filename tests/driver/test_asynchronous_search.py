@@ -12,10 +12,8 @@ from scipy.optimize import LinearConstraint
 
 import hde_jax as hde
 from hde_jax.arguments import make_setup, seed_words
-from hde_jax.driver.asynchronous.fillers import SteadyPool
-from hde_jax.driver.asynchronous.lead import Rank
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
-from hde_jax.driver.asynchronous.steady_gaussian import SteadyGaussian, rounder
+from hde_jax.driver.asynchronous.steady_gaussian import rounder
 
 BOUNDS = [(-5, 5)] * 3
 SMALL = hde.HDE(population_size=12)
@@ -25,8 +23,8 @@ def bowl(x):
     return [np.sum((x - 1) ** 2)]
 
 
-def search_with(algorithm=SMALL, seed=0, saved=None, **options):
-    setup, _, x0 = make_setup(BOUNDS, algorithm=algorithm, **options)
+def search_with(algorithm=SMALL, seed=0, saved=None, bounds=BOUNDS, **options):
+    setup, _, x0 = make_setup(bounds, algorithm=algorithm, **options)
     return AsynchronousSearch(setup, seed_words(seed), x0, saved)
 
 
@@ -76,29 +74,59 @@ def test_a_restored_search_has_every_finished_call():
     values, _ = simulate(first, 16, most=101)
     values = np.vstack([values, bowl(first.lead.calls[0].point)])
     first.report(first.lead.calls[0], values[-1])
-    arrays = first.arrays()
-    assert {-1, 0} == set(arrays["rows"])  # the filler's calls and the lead's
-    second = search_with(max_evals=300, saved=first.stepper.state(first.lead.position, None))
-    second.restore(arrays)
+    saved = first.saved()
+    assert {-1, 0} == set(saved.asynchronous["rows"])  # the filler's calls and the lead's
+    second = search_with(max_evals=300, saved=saved)
     assert (result_of(second).nfev, result_of(second).fun) == (len(values), values.min())
     assert np.array_equal(second.lead.run.search.population, first.lead.run.search.population)
     assert len(simulate(second, 16)[0]) == 300 - len(values)
 
 
-@pytest.mark.parametrize("running", [pytest.param(0, marks=pytest.mark.slow), 32])
-def test_the_gaussian_learns_a_rotated_ellipsoid_from_late_samples(running):
+class Unchanging(hde.DE):
+    """Asks for the same points again and again, so that any progress is the free workers'."""
+
+    def ask(self, state, turn):
+        return state.population, None
+
+    def tell(self, state, turn, trials, notes, fitness):
+        return state
+
+
+def best_of_free_workers(fun, dim, workers=32, **options):
+    search = search_with(Unchanging(population_size=4), bounds=[(-5, 5)] * dim, **options)
+    search.propose()  # which never ends
+    simulate(search, workers, fun, most=2000)
+    return result_of(search)
+
+
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 32])
+def test_the_gaussian_learns_a_rotated_ellipsoid_from_late_samples(workers):
     rng = np.random.default_rng(0)
-    shape = np.logspace(0, 2, 5)[:, None] * np.linalg.qr(rng.normal(size=(5, 5)))[0]
-    gaussian, best = SteadyGaussian(np.zeros(5), rng), (np.inf, None)
-    waiting = [gaussian.propose() for _ in range(running)]
-    for _ in range(2000):
-        waiting.append(gaussian.propose())
-        point, sample = waiting.pop(rng.integers(len(waiting)))
-        value = np.sum((shape @ (point - 0.3)) ** 2)
-        best = (value, point) if value < best[0] else best
-        if gaussian.learn(point, sample, Rank(0, value), running):
-            gaussian.finish(best[1], Rank(0, best[0]))
-    assert best[0] < 1e-10
+    shape = np.logspace(-1, 1, 5)[:, None] * np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    result = best_of_free_workers(lambda x: [np.sum((shape @ (x + 2)) ** 2)], 5, workers)
+    assert result.fun < 1e-10
+
+
+def test_the_gaussian_ranks_by_violation_first():
+    above = LinearConstraint([1, 1], 1, np.inf)
+    result = best_of_free_workers(lambda x: [x @ x, max(1 - x.sum(), 0)], 2, constraints=above)
+    assert np.allclose(result.x, 0.5, atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_gaussian_works_in_too_many_dimensions_for_a_shape():
+    assert best_of_free_workers(bowl, 301).fun < 600  # its first samples have about 1,500
+
+
+@pytest.mark.slow
+def test_a_restored_gaussian_keeps_what_it_has_learnt():
+    options = {"algorithm": Unchanging(population_size=4), "max_evals": 5000}
+    first = search_with(**options)
+    simulate(first, 32, most=600)
+    saved = first.saved()
+    saved.asynchronous["pool/means"] = np.ones(2)  # as in a file of version 4
+    values, _ = simulate(search_with(saved=saved, **options), 32, most=50)
+    assert np.median(values) < 0.01
 
 
 def test_a_fit_makes_a_quadratic_round_and_ignores_other_values():
@@ -110,14 +138,6 @@ def test_a_fit_makes_a_quadratic_round_and_ignores_other_values():
         transform = rounder(transform, offsets, np.sum(((offsets - 1) @ shape.T) ** 2, axis=1))
     assert np.linalg.cond(shape @ transform) == pytest.approx(1, abs=0.01)
     assert np.linalg.det(transform) == pytest.approx(1)
-
-
-def test_the_pool_ranks_by_violation_first():
-    pool = SteadyPool(2, np.random.default_rng(0))
-    for _ in range(1200):
-        point, trial = pool.propose()
-        pool.learn(point, trial, Rank(max(1 - point.sum(), 0), point @ point))
-    assert np.allclose(pool.members, 0.5, atol=0.05)
 
 
 @pytest.mark.slow
@@ -165,3 +185,13 @@ def test_under_noise_the_estimate_is_no_lucky_draw():
         errors.append((result.fun - bowl(result.x)[0]) / result.fun_stderr)
     assert abs(np.mean(errors)) < 1
     assert 0.5 < np.std(errors) < 1.7
+
+
+def test_a_call_that_ends_just_after_the_run_still_counts():
+    search = search_with(target=1)
+    first, second = search.propose(), search.propose()
+    search.report(first, np.array([0.5]))
+    assert search.has_ended
+    search.report(second, np.array([0.25]))
+    for each in (search, search_with(target=1, saved=search.saved())):
+        assert (result_of(each).nfev, result_of(each).fun) == (2, 0.25)

@@ -56,6 +56,32 @@ def test_runs_that_max_time_leaves_no_room_for_are_not_started(monkeypatch):
     assert result.best().fun == min(log.values)
 
 
+def test_ctrl_c_between_groups_keeps_the_finished_runs(monkeypatch):
+    def interrupted_after_one(*arguments):
+        if log.values:
+            raise KeyboardInterrupt
+        return executor(*arguments)
+
+    log, executor = Log(), jobs._executor
+    monkeypatch.setattr(jobs, "_executor", interrupted_after_one)
+    monkeypatch.setattr(jobs, "runs_that_fit", lambda setup, runs: 1)
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        result = hde.minimize(hde.External(log), SQUARE, algorithm=SMALL, runs=2, max_evals=100)
+    assert result.nfev.tolist() == [100, 0]
+    assert result.status.tolist() == [hde.Status.BUDGET_SPENT, hde.Status.INTERRUPTED]
+
+
+def test_compiled_runs_that_never_begin_have_no_values(monkeypatch):
+    monkeypatch.setattr(jobs, "_TIMED_GROUP_BYTES", 1)
+    options = {"algorithm": SMALL, "runs": 3, "history": 4, "keep_population": True}
+    with pytest.warns(RuntimeWarning, match="before 2 of runs=3"):
+        result = hde.maximize(sphere, SQUARE, max_time=0, **options)
+    assert result.nfev.tolist() == [20, 0, 0]
+    for values in (result.fun, result.history.fun, result.population_fun):
+        assert np.isfinite(values[0]).all()
+        assert np.isneginf(values[1:]).all()
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_callback_and_objective_run_in_the_calls_precision(dtype):
     def note(_):

@@ -1,11 +1,25 @@
 """Callbacks, progress, time limits and Ctrl-C."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import SMALL, SQUARE, Log, assert_identical, python, sphere
 
 import hde_jax as hde
 from hde_jax.driver.monitor import Monitor
+
+
+def last_share_shown(capsys):
+    return int(re.findall(r"(\d+)%\|", capsys.readouterr().err)[-1]) / 100
+
+
+@pytest.mark.parametrize("fun", [sphere, hde.External(Log())], ids=["traced", "python"])
+@pytest.mark.parametrize("stop", [{}, {"target": 0.01}, {"callback": lambda s: s.nfev > 200}])
+def test_the_bar_ends_at_the_evaluations_that_were_made(fun, stop, capsys):
+    result = hde.minimize(fun, SQUARE, algorithm=SMALL, max_evals=2000, progress=True, **stop)
+    assert (result.nfev < 1000) == bool(stop)
+    assert last_share_shown(capsys) == pytest.approx(result.nfev / 2000, abs=0.005)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "lshade"])
@@ -21,7 +35,7 @@ def test_watching_does_not_change_the_result(algorithm, tmp_path, capsys):
     }
     result = hde.minimize(sphere, SQUARE, **options)
     assert_identical(hde.minimize(sphere, SQUARE, **options, **watching), result)
-    assert "100%" in capsys.readouterr().err
+    assert last_share_shown(capsys) == pytest.approx(result.nfev.sum() / 12_000, abs=0.005)
     assert len(seen) > 10
     np.testing.assert_array_equal(seen[-1].x, result.x)
 

@@ -7,7 +7,7 @@ import pytest
 from decays import BOUNDS, TRUTH, T, Y, decay, fit, noise
 
 import hde_jax as hde
-from hde_jax.fitting.differences import may_lose_slopes
+from hde_jax.fitting.jumps import may_lose_slopes
 
 
 def line(p, x):

@@ -53,6 +53,13 @@ def masked():
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
+def test_an_image_without_gaps_has_scipys_values_and_errors():
+    tissue = image()[:2]
+    assert_is_scipys(fit(tissue)[1, 4], tissue[1, 4])
+
+
+@pytest.mark.slow
 def test_tissue_has_scipys_values_and_errors_in_float64(masked):
     cube, maps = masked
     assert maps.x["life"].dtype == np.float64
@@ -83,6 +90,15 @@ def test_a_batch_is_indexed_printed_and_drawn(masked):
     np.testing.assert_array_equal(panels["life"].images[0].get_array()[1], maps.x["life"][1])
     with pytest.raises(TypeError, match="one fit"):
         maps[1, 1][0]
+
+
+@pytest.mark.slow
+def test_a_derived_map_has_the_errors_of_each_pixel(masked):
+    _, maps = masked
+    for convert in (jnp.asarray, np.asarray):  # by autodiff and by differences
+        value, error = maps.propagate(lambda p, convert=convert: 2 * convert(p["life"]))
+        np.testing.assert_allclose(value, 2 * maps.x["life"])
+        np.testing.assert_allclose(error, 2 * maps.stderr["life"], rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -120,6 +136,7 @@ def test_a_stopped_batch_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     maps = fit(cube, checkpoint=path)
     assert sorted(fitted) == list(range(done, 360))
     np.testing.assert_array_equal(maps.fun, np.tile(maps.fun[:6], (6, 1)))
+    np.testing.assert_array_equal(fit(cube, checkpoint=path).stderr["life"], maps.stderr["life"])
     cube[-1, -1, -1] += 1
     for change in ({"cube": cube}, {"cube": np.tile(image(), (6, 1, 1)), "seed": 1}):
         with pytest.raises(ValueError, match="other code, data or settings"):
@@ -141,6 +158,7 @@ def with_value(value):
         ({"cube": with_value(np.nan)}, r"ydata\[2, 3, 4\] is nan.*omit"),
         ({"cube": with_value(np.inf)}, r"ydata\[2, 3, 4\] is inf"),
         ({"cube": np.full((*SHAPE, 16), np.nan)}, "Every value"),
+        ({"loss": "Poisson"}, r"ydata\[.*needs raw counts"),
         ({"sigma": np.zeros(SHAPE)}, "above 0"),
         ({"sigma": np.ones((6, 2, 16))}, "does not broadcast"),
         ({"cube": np.ones((16, 16)), "batch_axes": 0, "sigma": np.ones(16)}, "for each fit or"),
@@ -163,6 +181,20 @@ def test_a_checkpoint_knows_the_code_of_the_constraints(tmp_path):
     fit(image(), constraints=NonlinearConstraint(lambda p: p["life"], 0, 900), **options)
     with pytest.raises(ValueError, match="other code, data or settings"):
         fit(image(), constraints=NonlinearConstraint(lambda p: p["height"], 0, 900), **options)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_notices_a_change_in_a_file_that_the_model_reads(tmp_path):
+    name = str(tmp_path / "gain.npy")
+
+    def fit_with(gain):
+        np.save(name, gain)
+        options = {"batch_axes": (0, 1), "checkpoint": tmp_path / "maps.npz"}
+        return hde.fit(lambda p, t: np.load(name) * decay(p, t), TIMES, image(), BOUNDS, **options)
+
+    np.testing.assert_array_equal(fit_with(1.0).fun, fit_with(1.0).fun)
+    with pytest.raises(ValueError, match="other code, data or settings"):
+        fit_with(1.001)
 
 
 @pytest.mark.slow

@@ -147,3 +147,66 @@ def test_a_circular_orbit_on_its_bound_does_not_end_the_search_for_two_planets()
         at_truth = np.sum((ys[seed] - case.model(case.truth, case.x, np)) ** 2)
         with jax.numpy_dtype_promotion("standard"):
             assert hde.fit(case.model, case.x, ys[seed], case.bounds, seed=seed).fun <= at_truth
+
+
+TIMES = np.linspace(0, 4, 50)
+DECAY = 3 * np.exp(-1.5 * TIMES) + np.random.default_rng(0).normal(0, 0.05, 50)
+WIDE = [(0, 10), (0, 10)]
+
+
+def decay(p, t):
+    return p[0] * np.e ** (-p[1] * t)
+
+
+def with_fills(count, value):
+    return np.where(np.isin(np.arange(50), 10 + 5 * np.arange(count)), value, DECAY)
+
+
+@pytest.mark.parametrize(
+    ("loss", "count", "value"), [("soft_l1", 4, 1000), ("cauchy", 4, 1000), ("cauchy", 6, 1e20)]
+)
+def test_outliers_that_first_drive_the_fit_into_a_corner_lose_their_pull(loss, count, value):
+    y = with_fills(count, value)
+    clean = least_squares(lambda p: (decay(p, TIMES) - y)[y != value], [1, 1]).x
+    for seed in range(3):
+        result = hde.fit(decay, TIMES, y, WIDE, loss=loss, seed=seed)
+        assert result.success
+        np.testing.assert_allclose(result.x, clean, atol=0.06)
+
+
+def test_a_fit_whose_scale_is_still_falling_is_no_success():
+    options = {"loss": "soft_l1", "max_evals": 200}
+    result = hde.fit(hde.External(decay), TIMES, with_fills(3, 65535), WIDE, **options)
+    assert result.loss_scale > 0.2
+    assert not result.success
+
+
+def test_a_fill_value_that_would_drown_the_data_is_refused():
+    with pytest.raises(ValueError, match=r"size 1e\+20.*nan_policy"):
+        hde.fit(decay, TIMES, with_fills(6, 1e20), WIDE, loss="soft_l1")
+
+
+def test_a_minimum_in_a_corner_is_confirmed_early():
+    result = hde.fit(decay, TIMES, DECAY + 100, zip([0, 0], [10, 10], strict=True))
+    np.testing.assert_array_equal(result.x, [10, 0])
+    assert result.nfev < 5000
+
+
+@pytest.mark.parametrize(
+    ("bounds", "dtype"), [([hde.Near(1, 1)] * 2, "float64"), ([(-1000, 1000)] * 2, "float32")]
+)
+def test_intervals_do_not_depend_on_the_room_beyond_them(bounds, dtype):
+    y = DECAY + np.random.default_rng(1).normal(0, 0.2, 50)
+    wide = hde.fit(decay, TIMES, y, bounds, intervals=0.95, dtype=dtype, x0=[3, 1.5])
+    expected = hde.fit(decay, TIMES, y, WIDE, intervals=0.95).intervals
+    np.testing.assert_allclose(wide.intervals, expected, rtol=2e-3)
+
+
+def test_an_interval_without_an_end_reaches_infinity():
+    y = 3 * np.exp(-60 * TIMES) + np.random.default_rng(0).normal(0, 0.05, 50)
+    near, boxed = (
+        hde.fit(decay, TIMES, y, [(0, 10), rate], intervals=0.95).intervals
+        for rate in (hde.Near(1, 1), (0, 1000))
+    )
+    assert (near[1][1], boxed[1][1]) == (np.inf, 1000)
+    np.testing.assert_allclose(near[0], boxed[0], rtol=2e-3)

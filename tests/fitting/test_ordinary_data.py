@@ -203,6 +203,22 @@ def test_a_column_that_the_model_could_do_without_is_still_read(total, wrap):
         hde.fit(model, {"t": T, "gappy": np.where(GAP, np.nan, T)}, Y, BOUNDS)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [jax.jit, lambda model: model])
+@pytest.mark.parametrize("second", [lambda x: list(x.values())[1], lambda x: x[list(x.keys())[1]]])
+def test_a_model_that_reads_a_column_by_its_place_gets_that_column(second, wrap):
+    model = wrap(lambda p, x: decay(p, second(x), jnp))
+    x = {"a": np.where(GAP, np.nan, T), "b": T, "c": 2 * T}
+    assert_is_curve_fit(hde.fit(model, x, Y, BOUNDS, nan_policy="omit"), T[~GAP], Y[~GAP])
+
+
+@pytest.mark.slow
+def test_a_model_that_is_mapped_over_the_rows_leaves_dates_unread():
+    model = jax.vmap(lambda p, row: decay(p, row["t"], jnp), (None, 0))
+    x = {"when": np.arange(40).astype("datetime64[D]"), "t": np.where(GAP, np.nan, T)}
+    assert_is_curve_fit(hde.fit(model, x, Y, BOUNDS, nan_policy="omit"), T[~GAP], Y[~GAP])
+
+
 @pytest.mark.parametrize("kind", ["None", "NaN", "NA", "category", "list", "masked"])
 def test_a_missing_label_is_a_gap(kind):
     pandas = pytest.importorskip("pandas")

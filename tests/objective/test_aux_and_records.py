@@ -227,7 +227,7 @@ def test_an_option_comes_back_from_a_csv_file_as_itself_or_is_refused(options):
     points = np.c_[np.eye(len(options)), np.zeros(len(options))]
     table = through_csv(tables.data_frame(tables.parameter_columns(layout, points)))
     try:
-        read = tables.read_points("known", layout, tables.read_columns("known", table), None)
+        read = tables.GivenTable("known", table).points(layout, None, is_strict=False)
     except ValueError as error:
         assert "just one of the options" in str(error)  # noqa: PT017
     else:
@@ -268,6 +268,18 @@ def test_a_known_row_may_have_decomposed_accents_and_a_rounded_bound():
     fun = hde.External(lambda p: 0.0)
     result = hde.minimize(fun, bounds, known=rows, algorithm=SMALL, max_evals=20)
     assert (result.fun, result.x["kind"], result.x["angle"]) == (-1, "\u00e9", np.pi)
+
+
+@pytest.mark.parametrize("argument", ["x0", "known"])
+@pytest.mark.parametrize("bounds", [[(0, 1)] * 2, {"a ": (0, 1), "b": (0, 1)}])
+def test_a_record_and_its_table_serve_alike(argument, bounds):
+    def run(**options):
+        fun = hde.External(lambda p: sum(jax.tree.leaves(p)).sum())
+        return hde.minimize(fun, bounds, algorithm=SMALL, max_evals=20, **options)
+
+    first = run(record=True)
+    for table in (first.evaluations, first.evaluations.to_frame()):
+        assert run(seed=1, **{argument: table}).fun <= first.fun
 
 
 def test_the_aux_survives_a_resume_that_drops_the_best_call(tmp_path):
@@ -369,17 +381,3 @@ def test_changing_the_aux_leaves_the_record_alone():
     result = in_square(lambda x: (x @ x, {"sides": x}), record=True)
     result.aux["sides"][:] = 0
     np.testing.assert_array_equal(result.aux["sides"], result.x)
-
-
-def test_a_checkpoint_whose_surrogate_lacks_the_constraints_values_goes_on(tmp_path):
-    path, limit = tmp_path / "run.npz", LinearConstraint([1, 1], 1)
-    options = {"integrality": [1, 0], "constraints": limit, "checkpoint": path, "algorithm": "auto"}
-    first = in_square(fun := lambda x: (x @ x, {}), max_evals=30, **options)
-    with np.load(path) as file:
-        arrays = dict(file)
-    del arrays["search/memory/others/surrogate/memory/constraint_values"]
-    np.savez(path, **arrays)
-    assert in_square(fun, max_evals=30, **options).fun == first.fun
-    result = in_square(fun, max_evals=100, **options)
-    assert result.nfev == 100
-    assert result.fun <= first.fun

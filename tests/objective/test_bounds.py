@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SMALL, SQUARE, Log, assert_identical, sphere
+from helpers import SMALL, SQUARE, Log, assert_identical, job_of, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -57,6 +57,11 @@ def test_equal_bounds_fix_a_parameter():
         (hde.Box({"a": 0}, {"b": 1}), "does not match"),
         (hde.Box([0, 0], [1, 1, 1]), r"shape \(2,\) and upper \(3,\)"),
         (None, "bounds=None"),
+        ({(5, 6), (0, 1)}, "Pass a list of"),
+        ({"width": {16, 64}}, r"x\['width'\] are \{"),
+        ([{0: 5, 1: 7}], r"x\[0\] are \{0: 5"),
+        ({"w": [(0, 1), (10, 20)]}, r"x\['w'\].*may be \(lower, upper\)"),
+        ({"w": [[0, 5], [1, 5]]}, r"x\['w'\].*may be \(lower, upper\)"),
     ],
 )
 def test_bad_bounds_name_the_coordinate(bounds, message, compilations):
@@ -202,6 +207,23 @@ def test_a_dict_of_pairs():
         lambda x: x["up"] - x["down"], {"up": (1, 2), "down": (3, 4)}, algorithm=SMALL
     )
     assert result.x == pytest.approx({"up": 1, "down": 4})
+
+
+@pytest.mark.parametrize(
+    ("entry", "upper"),
+    [
+        ([(0, 1), (0, 1)], [1, 1]),
+        ([[0, 5], [0, 1]], [5, 1]),
+        ([[0, 0], [0, 2]], [0, 2]),
+        ([(0, 1), (0, 2), (0, 3)], [1, 2, 3]),
+        ([[0, 0], [1, 2]], [1, 2]),
+        ([[0, 0, 0], [1, 2, 3]], [1, 2, 3]),
+        (([0, 0], [0, 2]), [0, 2]),
+    ],
+)
+def test_a_dict_takes_a_list_of_pairs_or_a_pair_of_arrays(entry, upper):
+    space = job_of(hde.External(lambda p: 0.0), {"w": entry}).setup.space
+    assert (space.lower.tolist(), space.upper.tolist()) == ([0] * len(upper), upper)
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,18 @@ def lorenz(x, steps=3000):
     return jax.lax.fori_loop(0, steps, step, jnp.ones(3) + x[1] / 7)[0]
 
 
+def driven_pendulum(x):
+    """The last digits of x are lost in sums, and its other numbers are inside the loop."""
+
+    def step(state, time):
+        angle, speed = state
+        force = -(0.5 + x[0]) * speed - jnp.sin(angle) + (1.2 + x[1]) * jnp.cos(2 * time / 3)
+        speed += 0.02 * force
+        return (angle + 0.02 * speed, speed), angle
+
+    return jax.lax.scan(step, (0.2, 0.0), 0.02 * jnp.arange(4000))[1][-1]
+
+
 def logistic_map(x, rates=np.linspace(3.9, 3.99, 60)):  # noqa: B008
     state = 0.5 + x[0] / 11
     for rate in rates:  # NumPy goes on in float64, and the trace in float32
@@ -274,6 +286,22 @@ def test_chaos_and_rounding_raise_no_false_alarm(model, dtype):
     (comparison,) = job_of(model, dtype=dtype).comparisons
     with precision(dtype):
         comparison.check(np.random.default_rng(1).uniform(-5, 5, (4, 2)).astype(dtype))
+
+
+@pytest.mark.optimised
+def test_chaos_raises_no_false_alarm_where_the_last_digits_of_x_have_no_effect():
+    (comparison,) = job_of(jax.jit(driven_pendulum), bounds=[(-0.05, 0.05)] * 2).comparisons
+    with precision("float64"):
+        comparison.check(np.random.default_rng(1).uniform(-1e-3, 1e-3, (4, 2)))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_small_difference_from_a_steep_trace_is_noticed(dtype):
+    offset = 1000 * np.finfo(dtype).eps ** (2 / 3)
+    job = job_of(
+        lambda x: 100 * x[0] + offset * (type(x) is np.ndarray), bounds=[(-1, 1)], dtype=dtype
+    )
+    assert not isinstance(job.objective, Objective)
 
 
 def test_a_python_integer_does_not_wrap_round_in_float64():

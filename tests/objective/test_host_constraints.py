@@ -1,5 +1,6 @@
 """Python constraints and skipped failures mean the same at every front door."""
 
+import itertools
 import math
 
 import numpy as np
@@ -59,6 +60,13 @@ def test_a_transposed_batch_is_refused(solve):
     transposed = hde.External(lambda x: x.T, batched=True)
     with pytest.raises(ValueError, match="one row per point"):
         solve(constraints=NonlinearConstraint(transposed, 1, np.inf))
+
+
+def test_a_constraint_may_not_change_its_number_of_values_between_batches():
+    calls = itertools.count()
+    rule = hde.External(lambda x: x[: 1 + (next(calls) >= 20)])
+    with pytest.raises(ValueError, match="constraint returned 1 values at one point and 2 at"):
+        by_minimize(constraints=NonlinearConstraint(rule, 0, 9))
 
 
 @pytest.mark.parametrize("solve", DOORS)

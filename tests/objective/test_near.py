@@ -102,6 +102,24 @@ def test_a_fit_and_its_error_bars_match_curve_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("wrap", "options"),
+    [
+        (hde.External, {}),
+        (jax.jit, {"constraints": scipy.optimize.LinearConstraint([1, 1], 4, 4)}),
+    ],
+)
+def test_slopes_by_differences_are_those_of_a_box(wrap, options):
+    t = np.linspace(0, 4, 40)
+    y = 3 * np.exp(-1.3 * t) + np.random.default_rng(0).normal(0, 0.05, 40)
+    model = wrap(lambda p, t: p[0] * np.e ** (-p[1] * t))
+    near, boxed = (hde.fit(model, t, y, [a, (0, 5)], **options) for a in (hde.Near(2, 1), (0, 9)))
+    assert near.success
+    np.testing.assert_allclose(near.x, boxed.x, rtol=1e-5)
+    np.testing.assert_allclose(near.stderr, boxed.stderr, rtol=1e-3, equal_nan=False)
+
+
+@pytest.mark.slow
 def test_a_front_lies_beyond_the_first_points():
     front = hde.pareto(
         lambda x: ((x - 20) @ (x - 20), (x - 21) @ (x - 21)),

@@ -86,6 +86,46 @@ def test_workers_share_the_cores_unless_the_user_sets_a_limit(own_limit, expecte
     assert hde.maximize(objective, SQUARE, algorithm=SMALL, max_evals=20).fun == expected
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
+def test_ctrl_c_ends_the_call_in_a_worker_and_keeps_those_before_it(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    caller, calls = os.getpid(), []
+
+    def hangs_in_the_third(x):
+        calls.append(x)
+        if len(calls) == 3:
+            time.sleep(1)
+            os.kill(caller, signal.SIGINT)
+            time.sleep(120)
+        return os.getpid()
+
+    objective = hde.External(hangs_in_the_third, timeout=3600, noisy=True)
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        result = hde.minimize(objective, SQUARE, algorithm=SMALL)
+    assert result.nfev == 2
+    assert not psutil.pid_exists(int(result.fun))
+
+
+def test_batch_size_limits_the_workers_at_work():
+    own_id = hde.External(lambda x: os.getpid(), workers=2, noisy=True)
+    options = {"max_evals": 20, "batch_size": 1, "keep_population": True}
+    assert len(set(hde.minimize(own_id, SQUARE, algorithm=SMALL, **options).population_fun)) == 1
+
+
+@pytest.mark.slow
+def test_a_worker_that_was_killed_while_idle_is_replaced():
+    def worker_id():
+        own_id = hde.External(lambda x: os.getpid(), timeout=60, noisy=True)
+        return int(hde.minimize(own_id, SQUARE, algorithm=SMALL, max_evals=20).fun)
+
+    worker = psutil.Process(worker_id())
+    worker.kill()
+    while worker.is_running():  # until its pool has noticed, and collected it
+        time.sleep(0.05)
+    assert worker_id() != worker.pid
+
+
 MODEL = """
 import dataclasses, enum, functools, random, threading, types
 import jax

@@ -1,6 +1,7 @@
 import json
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -58,6 +59,12 @@ def test_values_of_a_batch_cut_short_are_kept(tmp_path):
         assert len(is_new) <= 7
         known.add(tuple(log.points[-1]))
     assert_identical(result, hde.minimize(hde.External(Log()), SQUARE, **options))
+
+
+def test_values_of_a_noisy_batch_cut_short_are_checked_with_their_own_keys(tmp_path):
+    noisy = hde.Noisy(lambda x, key: sphere(x) + jax.random.normal(key))
+    options = {"algorithm": SMALL, "record": True, "max_time": 0, "checkpoint": tmp_path / "run"}
+    assert [hde.minimize(noisy, SQUARE, **options).nfev for _ in range(3)] == [1, 2, 3]
 
 
 def test_a_change_that_shows_only_near_the_optimum_is_refused(tmp_path):

@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import shutil
 
 import numpy as np
@@ -82,6 +83,23 @@ def test_a_cell_of_version_1_is_reused_only_while_its_values_hold(tmp_path, comp
     assert len(computed) == 1
     assert (old.target_nfev >= new.target_nfev).all()
     assert ["at most" in study.ert().title for study in (old, new)] == [True, False]
+
+
+@pytest.mark.parametrize("version", [pytest.param("v1", marks=pytest.mark.slow), "v3"])
+def test_released_cells_of_jade_lshade_and_jso_are_reused_whole(version, tmp_path, computed):
+    """Releases 0.1.0 and 0.3.0 wrote them, in float64."""
+    shutil.copytree(FIXTURES / "cells-of-pbest" / version, tmp_path / "cells")
+    saved = {}
+    for path in (tmp_path / "cells").iterdir():
+        with np.load(path) as file:
+            saved[json.loads(file["header"].item())["settings"]["algorithm"]["class"]] = dict(file)
+    algorithms = [hde.JADE(), hde.LSHADE(), hde.JSO()]
+    for _ in ("from the released files", "from the new ones"):
+        study = hde.compare(algorithms, ["rastrigin"], 2, dim=2, max_evals=400, folder=tmp_path)
+        for name in ("errors", "curves", "curve_nfev"):
+            expected = [saved[label][name] for label in study.algorithms]
+            np.testing.assert_array_equal(getattr(study, name)[0], expected)
+    assert not computed
 
 
 def test_files_of_version_2_open(tmp_path, computed):

@@ -3,16 +3,18 @@ import dataclasses
 import io
 import itertools
 import sys
+import threading
 
 import numpy as np
 import pytest
-from helpers import SMALL, SQUARE, around, python, sphere
+from helpers import SMALL, SQUARE, Log, around, python, sphere
 from scipy import stats
+from scipy.optimize import NonlinearConstraint
 
 import hde_jax as hde
 from hde_jax.fingerprint import digest
 from hde_jax.problems import Problem
-from hde_jax.studies import cells, tables
+from hde_jax.studies import cells, comparison, tables
 
 HOSTILE = "<b>&_=1+1"
 
@@ -354,6 +356,28 @@ def test_bad_studies_fail_before_any_run(algorithms, problems, message, compilat
     with pytest.raises((TypeError, ValueError), match=message):
         hde.compare(algorithms, problems)
     assert not compilations
+
+
+def test_a_peer_on_a_problem_without_limits_fails_before_any_run():
+    log = Log()
+    problem = Problem("p", hde.External(log), hde.Near(np.zeros(2), 1))
+    with pytest.raises(ValueError, match="A peer needs limits"):
+        hde.compare([SMALL, hde.Peer(print)], [problem], 1, max_evals=40)
+    assert not log.values
+
+
+def test_a_python_constraint_on_a_built_in_problem_stays_in_the_callers_thread(monkeypatch):
+    monkeypatch.setattr(comparison, "core_count", lambda: 4)
+    threads = set()
+
+    def first(x):
+        threads.add(threading.current_thread())
+        return x[0]
+
+    limit, plain = NonlinearConstraint(hde.External(first), 0, 9), hde.problems.get("sphere", 2)
+    problems = [dataclasses.replace(plain, name=name, constraints=limit) for name in "abc"]
+    hde.compare([SMALL], problems, 1, max_evals=40)
+    assert threads == {threading.current_thread()}
 
 
 def test_a_changed_closure_is_recompiled_and_a_wrong_optimum_is_flagged():

@@ -5,6 +5,7 @@ import ast
 import dataclasses
 import importlib
 import importlib.util
+import itertools
 import math
 import re
 import sys
@@ -30,18 +31,14 @@ SUITES = {
 }
 BUILT_IN = tuple(name for suite in SUITES.values() for name in suite)
 ORDERS = ("deferred", "immediate")
-EXPERIMENTS = ("classical", "large-scale")
 _Range = tuple[float, float] | hde.Log | hde.Integer
 _LOADED: dict[str, ModuleType] = {}  # by file
 
 
-def algorithm_name(text: str) -> str:
-    return checks.one_of("--algorithm", text.partition(":")[0], ALGORITHMS)
-
-
 def algorithm(text: str, options: argparse.Namespace) -> Algorithm:
     """From `NAME` or `NAME:KEY=VALUE,KEY=VALUE`, whose settings override the flags'."""
-    name = algorithm_name(text)
+    name, _, listed = text.partition(":")
+    default = named(checks.one_of("--algorithm", name, ALGORITHMS))
     flags = {
         "population_size": options.population,
         "updating": options.updating,
@@ -49,12 +46,11 @@ def algorithm(text: str, options: argparse.Namespace) -> Algorithm:
         "CR": options.CR,
     }
     settings = {key: value for key, value in flags.items() if value is not None}
-    for setting in filter(None, re.split(r",(?=\s*\w+\s*=)", text.partition(":")[2])):
+    for setting in filter(None, re.split(r",(?=\s*\w+\s*=)", listed)):
         key, equals, value = setting.partition("=")
         if not equals:
             raise ValueError(f"{setting!r} in {text!r} is no setting. Write NAME:KEY=VALUE.")
         settings[key.strip()] = _literal(value.strip())
-    default = named(name)
     known = [field.name for field in dataclasses.fields(default)]
     for key in settings:
         if key not in known:
@@ -71,14 +67,12 @@ def _literal(text: str) -> object:
         return tuple(text.split("+")) if "+" in text else words.get(text.lower(), text)
 
 
-def built_in_problem(
-    name: str, dim: int, instance: int | None, options: argparse.Namespace
-) -> Problem:
+def built_in_problem(name: str, dim: int, instance: int | None, shifts: Path | None) -> Problem:
     if name in NEED_TWO_COORDINATES and dim < 2:
         raise ValueError(f"{name} needs at least two coordinates. Pass --dim 2 or more.")
     if name in problems.BBOB:
         return problems.get(name, dim, instance=instance)
-    return problems.get(name, dim, shifts=options.shifts if name in WITH_SHIFTS else None)
+    return problems.get(name, dim, shifts=shifts if name in WITH_SHIFTS else None)
 
 
 def contest_of(functions: Sequence[str]) -> Contest | None:
@@ -96,29 +90,34 @@ def check_options_apply(functions: Sequence[str], options: argparse.Namespace) -
         raise ValueError("--bounds applies to your own FILE.py:NAME only. Leave it out.")
 
 
+def check_budget(max_evals: int | None, population: int | None) -> None:
+    if max_evals and population and max_evals < population:
+        raise ValueError(
+            f"--max-evals {max_evals} is less than the population of {population}. Raise it, or "
+            "lower --population."
+        )
+
+
 def own_problem(reference: str, pairs: Sequence[str] | None, dim: int | None) -> Problem:
     """A function within `--bounds` or its module's `bounds`, or a whole `Problem`."""
-    module, found = load(reference)
-    if not isinstance(found, Problem) and not callable(found):
-        raise ValueError(f"{reference} is {found!r}. Name a function or a Problem.")
-    bounds: object
+    module, problem = load(reference)
+    if callable(problem):
+        problem = Problem(reference, problem, getattr(module, "bounds", None))
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{reference} is {problem!r}. Name a function or a Problem.")
     if pairs:
-        bounds = parse_bounds(pairs, dim)
-    else:
-        bounds = found.bounds if isinstance(found, Problem) else getattr(module, "bounds", None)
-        if bounds is None:
-            raise ValueError(
-                f"{reference} needs bounds. Pass --bounds LOW:HIGH for each coordinate, or define "
-                "a variable called bounds in the file."
-            )
-        if dim is not None:
-            raise ValueError(f"{reference} has bounds of its own. Leave --dim out.")
-    if isinstance(found, Problem):
-        return dataclasses.replace(found, bounds=bounds)
-    return Problem(name=reference, fun=found, bounds=bounds)
+        return dataclasses.replace(problem, bounds=_bounds(pairs, dim))
+    if problem.bounds is None:
+        raise ValueError(
+            f"{reference} needs bounds. Pass --bounds LOW:HIGH for each coordinate, or define a "
+            "variable called bounds in the file."
+        )
+    if dim is not None:
+        raise ValueError(f"{reference} has bounds of its own. Leave --dim out.")
+    return problem
 
 
-def parse_bounds(texts: Sequence[str], dim: int | None) -> list[_Range] | dict[str, _Range]:
+def _bounds(texts: Sequence[str], dim: int | None) -> list[_Range] | dict[str, _Range]:
     """From `LOW:HIGH` or `NAME=LOW:HIGH`, each of which may end in `:log` or `:int`."""
     names = [text.rpartition("=")[0].strip() for text in texts]
     ranges = [_range(text.rpartition("=")[2].strip()) for text in texts]
@@ -160,12 +159,8 @@ def load(reference: str) -> tuple[ModuleType, object]:
     if not source or not name.isidentifier():
         raise ValueError(f"{reference!r} names no function. Write it as FILE.py:NAME.")
     has_suffix = source.lower().endswith(".py")
-    is_file = has_suffix or Path(f"{source}.py").is_file()
-    module = (
-        _from_file(Path(source if has_suffix else f"{source}.py"))
-        if is_file
-        else _from_module_name(source)
-    )
+    path = Path(source if has_suffix else f"{source}.py")
+    module = _from_file(path) if has_suffix or path.is_file() else _from_module_name(source)
     if not hasattr(module, name):
         own = [
             key
@@ -179,10 +174,7 @@ def load(reference: str) -> tuple[ModuleType, object]:
 def frames_of(error: BaseException) -> list[traceback.FrameSummary]:
     """The traceback from where it enters the user's file; empty if it never does."""
     frames = traceback.extract_tb(error.__traceback__)
-    for index, frame in enumerate(frames):
-        if frame.filename in _LOADED:
-            return frames[index:]
-    return []
+    return list(itertools.dropwhile(lambda frame: frame.filename not in _LOADED, frames))
 
 
 def _from_file(path: Path) -> ModuleType:
@@ -192,13 +184,13 @@ def _from_file(path: Path) -> ModuleType:
     if file not in _LOADED:
         # A file called random.py must not replace the module of that name.
         name = path.stem if path.stem not in sys.modules else f"_user_{len(_LOADED)}_{path.stem}"
-        spec = importlib.util.spec_from_file_location(name, loader=SourceFileLoader(name, file))
+        loader = SourceFileLoader(name, file)
+        spec = importlib.util.spec_from_file_location(name, loader=loader)
         assert spec is not None
-        assert spec.loader is not None
         module = _LOADED[file] = sys.modules[name] = importlib.util.module_from_spec(spec)
         sys.path.append(str(Path(file).parent))  # so that it can import its neighbours
         try:
-            spec.loader.exec_module(module)
+            loader.exec_module(module)
         except SyntaxError as error:
             raise ValueError(f"{path} is not valid Python: {error}") from error
     return _LOADED[file]

@@ -1,18 +1,19 @@
 """The commands, their options and their help."""
 
 import argparse
+import contextlib
 import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import TypeAlias
 
 import hde_jax as hde
-from hde_jax import problems
-from hde_jax.adapters.cli import choices, run_command
+from hde_jax import checks, problems
+from hde_jax.adapters.cli import choices, run_command, study_commands
 from hde_jax.algorithms.names import ALGORITHMS
 from hde_jax.problems.catalogue import NUMBERED_NAMES
+from hde_jax.studies.paper import EXPERIMENTS
 
 _Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _CHOICES = f"""\
@@ -108,7 +109,7 @@ def _add_compare(commands: _Commands) -> None:
     add("--runs", type=_count, help="independent runs on each instance (default: 30 in all)")
     add("--out", type=Path, metavar="DIR", help="save the study and its tables; a rerun resumes")
     _add_search_options(parser)
-    parser.set_defaults(command=lambda options: _study_commands().compare_algorithms(options))
+    parser.set_defaults(command=study_commands.compare_algorithms)
 
 
 def _add_reproduce(commands: _Commands) -> None:
@@ -122,7 +123,7 @@ def _add_reproduce(commands: _Commands) -> None:
         "hde-jax reproduce all --out paper --shifts cec2008",
     )
     add = parser.add_argument
-    add("experiment", choices=(*choices.EXPERIMENTS, "all"))
+    add("experiment", choices=(*EXPERIMENTS, "all"))
     add(
         "--out",
         type=Path,
@@ -141,13 +142,7 @@ def _add_reproduce(commands: _Commands) -> None:
         help="(default: both for the full classical experiment, otherwise deferred)",
     )
     _add_seed_and_shifts(parser)
-    parser.set_defaults(command=lambda options: _study_commands().reproduce_paper(options))
-
-
-def _study_commands() -> ModuleType:
-    from hde_jax.adapters.cli import study_commands  # on demand, as scipy.stats is slow to import
-
-    return study_commands
+    parser.set_defaults(command=study_commands.reproduce_paper)
 
 
 def _add_search_options(parser: argparse.ArgumentParser) -> None:
@@ -197,18 +192,13 @@ def _command(
 
 
 def _count(text: str) -> int:
-    try:
-        if float(text).is_integer() and float(text) >= 1:
-            return int(float(text))
-    except ValueError:
-        pass
+    with contextlib.suppress(ValueError):
+        return checks.whole_number("count", float(text))
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
 
 
 def _seed(text: str) -> int:
-    try:
+    with contextlib.suppress(ValueError):
         if 0 <= int(text) < 2**64:
             return int(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**64 - 1")

@@ -9,24 +9,18 @@ import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import hde_jax as hde
-from hde_jax import checks, plot
+from hde_jax import checks
 from hde_jax.adapters.cli import choices
-from hde_jax.adapters.cli.choices import EXPERIMENTS, ORDERS, make_folder
-from hde_jax.plot.panels import pyplot
 from hde_jax.problems import BBOB, Problem, cec
 from hde_jax.studies import paper
-from hde_jax.studies.paper import BASIC, HETEROGENEOUS, RIVALS, Results, claim_table
+from hde_jax.studies.paper import BASIC, HETEROGENEOUS, RIVALS, Results
 from hde_jax.studies.study import Study
 from hde_jax.studies.tables import Table
 
 _DIMENSION = 10
 _RUNS = 30  # on all instances of a function together
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 ASSUMPTIONS = (
     "The copy of the paper that this rerun is based on lacks its tables and most of its settings. "
     "These are therefore assumed: the dimension, "
@@ -68,7 +62,7 @@ def compare_algorithms(options: argparse.Namespace) -> None:
         runs, budget = runs or contest.runs, budget or contest.budgets.__getitem__
         target = cec.THRESHOLD if target is None else target
     if options.out is not None:
-        choices.make_folder(options.out / "tables")
+        choices.make_folder(options.out)
     study = hde.compare(
         algorithms,
         listed,
@@ -89,16 +83,12 @@ def compare_algorithms(options: argparse.Namespace) -> None:
         tables |= {"ranks": study.ranks(), "wilcoxon": study.wilcoxon()}
         if len(study.problems) > 1:
             tables["signed-ranks"] = study.signed_ranks()
-        if contest:
-            tables["u-scores"] = study.u_scores()
-    print(*tables.values(), sep="\n")
+        tables["u-scores"] = study.u_scores()
+    print(*(table for name, table in tables.items() if contest or name != "u-scores"), sep="\n")
     if options.out is not None:
         tables |= {"summary": study.summary(), "marks": study.marks(), "ert": study.ert()}
-        if len(algorithms) > 1:
-            tables["u-scores"] = study.u_scores()
         for name, table in tables.items():
-            for suffix in ("csv", "md", "tex"):
-                table.save(options.out / "tables" / f"{name}.{suffix}")
+            _save_table(options.out, name, table)
         print(f"Saved the study and its tables in {options.out}")
 
 
@@ -121,7 +111,7 @@ def _problems(names: list[str], options: argparse.Namespace) -> list[Problem]:
     return [
         choices.own_problem(name, options.bounds, dim)
         if choices.is_reference(name)
-        else choices.built_in_problem(name, dim or _DIMENSION, instance, options)
+        else choices.built_in_problem(name, dim or _DIMENSION, instance, options.shifts)
         for dim in options.dim or [None]
         for name in names
         for instance in (instances if name in BBOB else [None])
@@ -129,10 +119,10 @@ def _problems(names: list[str], options: argparse.Namespace) -> list[Problem]:
 
 
 def reproduce_paper(options: argparse.Namespace) -> None:
-    names = EXPERIMENTS if options.experiment == "all" else (options.experiment,)
+    names = paper.EXPERIMENTS if options.experiment == "all" else (options.experiment,)
     if options.shifts and "large-scale" not in names:
         raise ValueError("--shifts applies to the large-scale experiment only. Leave it out.")
-    orders = {None: None, "both": ORDERS}.get(options.updating, (options.updating,))
+    orders = {None: None, "both": choices.ORDERS}.get(options.updating, (options.updating,))
     planned = [
         paper.experiment(
             name,
@@ -147,9 +137,11 @@ def reproduce_paper(options: argparse.Namespace) -> None:
         )
         for name in names
     ]
-    for experiment in planned:
-        experiment.check()  # a bad shift file fails now, not after the first experiment
-    make_folder(options.out)
+    for experiment in planned:  # a bad shift file fails now, not after the first experiment
+        for name in experiment.problems:
+            choices.built_in_problem(name, experiment.dim, None, experiment.shifts)
+        choices.check_budget(experiment.max_evals, experiment.population)
+    choices.make_folder(options.out)
 
     started, results = time.perf_counter(), []
     for experiment in planned:
@@ -174,9 +166,9 @@ def write_report(out: Path, results: Results) -> Path:
     is_quick = any(experiment.is_quick for experiment, _ in results)
     body = [f'<p class="quick">{html.escape(QUICK)}</p>'] if is_quick else []
     body += [_text("p", f"The {e.name} experiment: {e.describe()}") for e, _ in results]
-    claims = claim_table(results)
+    claims = paper.claim_table(results)
     body += [_text("p", ASSUMPTIONS), _table(out, "claims", claims)]
-    _table(out, "evidence", _evidence(claims))
+    _save_table(out, "evidence", _evidence(claims))
     if not can_plot():
         body.append(_text("p", NO_PLOTS))
     for experiment, studies in results:
@@ -214,15 +206,21 @@ def _study_sections(out: Path, name: str, order: str, study: Study) -> Iterator[
     summary = _table(out, f"{name}-{order}-summary", study.summary())
     yield f"<details><summary>Deviations, medians and success rates</summary>{summary}</details>"
     if can_plot():
+        from matplotlib import pyplot
+
+        (out / "plots").mkdir(exist_ok=True)
         figures = {
-            "ranks": plot.ranks(ranked, highlight=HETEROGENEOUS),
-            "convergence": plot.convergence(study, highlight=HETEROGENEOUS),
-            "errors": plot.errors(study, highlight=HETEROGENEOUS),
-            "schemes": plot.scheme_shares(study, algorithm="dHDE"),
+            "ranks": hde.plot.ranks(ranked, highlight=HETEROGENEOUS),
+            "convergence": hde.plot.convergence(study, highlight=HETEROGENEOUS),
+            "errors": hde.plot.errors(study, highlight=HETEROGENEOUS),
+            "schemes": hde.plot.scheme_shares(study, algorithm="dHDE"),
         }
         for kind, figure in figures.items():
+            path = out / "plots" / f"{name}-{order}-{kind}.png"
+            figure.savefig(path, dpi=100)
+            pyplot.close(figure)
             caption = f"{name.capitalize()} experiment, {order} updating. {_CAPTIONS[kind]}"
-            yield _picture(out, f"{name}-{order}-{kind}", figure, caption)
+            yield _picture(path, caption)
 
 
 def _evidence(claims: Table) -> Table:
@@ -241,18 +239,18 @@ def _text(tag: str, text: str) -> str:
     return f"<{tag}>{html.escape(text)}</{tag}>"
 
 
-def _table(out: Path, name: str, table: Table) -> str:
-    (out / "tables").mkdir(parents=True, exist_ok=True)
+def _save_table(out: Path, name: str, table: Table) -> None:
+    choices.make_folder(out / "tables")
     for suffix in ("csv", "md", "tex"):
         table.save(out / "tables" / f"{name}.{suffix}")
+
+
+def _table(out: Path, name: str, table: Table) -> str:
+    _save_table(out, name, table)
     return f"<div>{table.to_html()}</div>"
 
 
-def _picture(out: Path, name: str, figure: "Figure", caption: str) -> str:
-    path = out / "plots" / f"{name}.png"
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=100)
-    pyplot().close(figure)
+def _picture(path: Path, caption: str) -> str:
     data = base64.b64encode(path.read_bytes()).decode()
-    image = f'<img alt="{name.replace("-", " ")}" src="data:image/png;base64,{data}">'
+    image = f'<img alt="{path.stem.replace("-", " ")}" src="data:image/png;base64,{data}">'
     return f"<figure>{_text('figcaption', caption)}{image}</figure>"

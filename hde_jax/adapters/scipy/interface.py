@@ -12,14 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from hde_jax import checks
-from hde_jax.adapters.scipy.polish import (
-    ScipyConstraint,
-    ScipyConstraints,
-    compiled_with_gradient,
-    on_one_point,
-    polish_result,
-)
-from hde_jax.adapters.scipy.searches import MESSAGES, Checked, PythonSearch, compiled_search
+from hde_jax.adapters.scipy.polish import ScipyConstraint, ScipyConstraints, on_one_point, refine
+from hde_jax.adapters.scipy.searches import MESSAGES, Checked, compiled_search, python_search
 from hde_jax.core.result import Status
 from hde_jax.driver.jobs import attach
 from hde_jax.objective.bounds import Box
@@ -102,24 +96,21 @@ def differential_evolution(
     is_free = not jit and not jax.config.jax_enable_x64
     with precision("float64", func, args):
         space, _ = make_space(Box(*pairs.T), integers, None)
-        in_python = HostFunction("objective", objective, args, space.layout, None)
-        is_single = is_free and in_python.needs_float32(space.decode(space.sample(1), np))
+        in_python = partial(HostFunction, "objective", objective, args, space.layout, None)
+        is_single = is_free and in_python().needs_float32(space.decode(space.sample(1), np))
     with precision("float32" if is_single else "float64", func, args, listed, callback):
-        search = PythonSearch(objective, args, space)
-        result = search.so_far
+        result = OptimizeResult(x=np.full(space.dim, np.nan), fun=np.inf, nfev=0, nit=0)
         try:
             if jit:
                 watching = watcher if disp or callback is not None else None
                 result = compiled_search(pointwise, args, space, settings, rules, watching)
             else:
-                result = search.run(settings, rules, watcher)
+                result = python_search(in_python(), result, settings, rules, watcher)
             if polish and result.message != MESSAGES[Status.INTERRUPTED]:
                 if disp:
                     print("Polishing solution with a local solver")
-                fun = partial(_with_args, pointwise, args)
-                local, gradient = compiled_with_gradient(fun, result.x) if jit else (fun, None)
                 solver = polish if callable(polish) else None
-                polish_result(result, solver, local, gradient, space, rules)
+                refine(result, solver, lambda x: pointwise(x, *args), jit, space, rules)
         except KeyboardInterrupt:
             if not result.nfev:
                 raise
@@ -130,10 +121,6 @@ def differential_evolution(
                 attach(error, OptimizeResult(result, success=False), result.fun, result.x)
             raise
         return rules.reported_on(result)
-
-
-def _with_args(fun: Callable[..., ArrayLike], args: Sequence[object], x: np.ndarray) -> ArrayLike:
-    return fun(x, *args)
 
 
 def _evaluation_mode(updating: str, workers: object, vectorized: bool) -> tuple[str, bool]:

@@ -1,5 +1,6 @@
 """SciPy's constraints, and its final polish by a local solver."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable
@@ -96,28 +97,24 @@ class ScipyConstraints:
         return values.reshape(-1, count)
 
 
-def compiled_with_gradient(fun: Function, x: np.ndarray) -> tuple[Function, Function | None]:
+def _compiled_with_gradient(fun: Function, x: np.ndarray) -> tuple[Function, Function | None]:
     """A traceable `fun` and its gradient, or None where JAX has none."""
     scalar = jax.jit(lambda x: jnp.asarray(fun(x), float).reshape(()))
     for differentiate in (jax.grad, jax.jacfwd):  # a while_loop, for one, has only forward mode
         gradient = jax.jit(differentiate(scalar))
-        try:
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
             gradient.eval_shape(x)
-        except (ValueError, TypeError, NotImplementedError):
-            continue
-        return scalar, partial(_finite, gradient)
-    return scalar, None
+            break
+    else:
+        return scalar, None
+    return scalar, lambda x: np.nan_to_num(np.asarray(gradient(x)), posinf=0, neginf=0)
 
 
-def _finite(gradient: Function, x: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.asarray(gradient(x)), posinf=0, neginf=0)
-
-
-def polish_result(
+def refine(
     result: OptimizeResult,
     solver: Callable[..., object] | None,
     objective: Function,
-    gradient: Function | None,
+    jit: bool,
     space: Space,
     rules: ScipyConstraints,
 ) -> None:
@@ -127,11 +124,9 @@ def polish_result(
     if (lower == upper).all():
         return
     constraints, is_feasible = rules.for_one_point(), rules.are_met
-    if solver is None:
-        solver = partial(
-            minimize, method="trust-constr" if constraints else "L-BFGS-B", jac=gradient
-        )
-
+    objective, gradient = _compiled_with_gradient(objective, result.x) if jit else (objective, None)
+    method = "trust-constr" if constraints else "L-BFGS-B"
+    solver = solver or partial(minimize, method=method, jac=gradient)
     tried: list[tuple[float, np.ndarray]] = []
 
     def counted(x: np.ndarray) -> float:

@@ -6,7 +6,7 @@ a `watcher`, which stops the search by returning True.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from hde_jax.core.result import Result, Status
 from hde_jax.driver.jobs import run_job
 from hde_jax.driver.monitor import Monitor, Snapshot
 from hde_jax.objective.bounds import Box
-from hde_jax.objective.external import External
 from hde_jax.objective.python.host_function import HostFunction
 from hde_jax.objective.space import Space
 from hde_jax.trees import tree_rows
@@ -73,67 +72,55 @@ class _ObjectiveError(Exception):
     """Carries the objective's exception through SciPy, which would replace or swallow some."""
 
 
-class PythonSearch:
-    """SciPy's own solver, with our workers. `so_far` is the best point, however the search ends."""
+def python_search(
+    function: HostFunction,
+    so_far: OptimizeResult,
+    settings: dict[str, Any],
+    constraints: ScipyConstraints,
+    watcher: Watcher,
+) -> OptimizeResult:
+    """SciPy's own solver, with our workers. `so_far` gets the best point, however it ends."""
+    is_batched, workers = function.external.batched, function.external.workers
 
-    def __init__(self, objective: External, args: tuple[object, ...], space: Space) -> None:
-        self._objective = objective
-        self._function = HostFunction("objective", objective, args, space.layout, None)
-        self.so_far = OptimizeResult(x=np.full(space.dim, np.nan), fun=np.inf, nfev=0, nit=0)
-
-    def run(
-        self, settings: dict[str, Any], constraints: ScipyConstraints, watcher: Watcher
-    ) -> OptimizeResult:
-        def after_generation(intermediate_result: OptimizeResult) -> bool:
-            kept = ("nit", "population", "population_energies")
-            self.so_far.update({name: intermediate_result[name] for name in kept})
-            intermediate_result.nfev = self.so_far.nfev
-            return watcher(intermediate_result)
-
-        is_batched = self._objective.batched
-        total = NonlinearConstraint(constraints.total_violation, -np.inf, 0)
-        try:
-            result = scipy.optimize.differential_evolution(
-                self._on_columns if is_batched else self._on_one,
-                **settings,
-                callback=after_generation,
-                polish=False,
-                constraints=[total] if constraints.given else [],
-                vectorized=is_batched,
-                workers=1 if self._objective.workers == 1 else self._map,
-            )
-        except _ObjectiveError as carrier:
-            error = carrier.args[0]
-        else:
-            if self.so_far.nfev and np.isposinf(result.fun):
-                result.message = MESSAGES[Status.NO_FINITE_VALUE]
-            result.nfev = self.so_far.nfev
-            return result
-        raise error  # outside the handler, so that it gains no context
-
-    def _on_one(self, x: np.ndarray) -> float:
-        return self._values(x[None])[0]
-
-    def _on_columns(self, columns: np.ndarray) -> list[float]:
-        return self._values(columns.T)
-
-    def _map(self, _: object, points: Iterable[np.ndarray]) -> list[float]:
-        return self._values(np.array(points))
-
-    def _values(self, points: np.ndarray) -> list[float]:
+    def values_at(points: np.ndarray) -> list[float]:
         """NaN ranks last."""
         values: list[float] = []
         try:
-            self._function.call(points, values)
+            function.call(points, values)
         except Exception as error:
             raise _ObjectiveError(error) from None
         finally:
             values = [math.inf if math.isnan(value) else value for value in values]
-            so_far = self.so_far
-            so_far["nfev"] += bool(values) if self._objective.batched else len(values)
+            so_far["nfev"] += bool(values) if is_batched else len(values)
             if values and (least := min(values)) <= so_far["fun"]:
                 so_far.update(x=points[values.index(least)].copy(), fun=np.float64(least))
         return values
+
+    def after_generation(intermediate_result: OptimizeResult) -> bool:
+        kept = ("nit", "population", "population_energies")
+        so_far.update({name: intermediate_result[name] for name in kept})
+        intermediate_result.nfev = so_far.nfev
+        return watcher(intermediate_result)
+
+    total = NonlinearConstraint(constraints.total_violation, -np.inf, 0)
+    try:
+        result = scipy.optimize.differential_evolution(
+            lambda x: values_at(x.T) if is_batched else values_at(x[None])[0],
+            **settings,
+            callback=after_generation,
+            polish=False,
+            constraints=[total] if constraints.given else [],
+            vectorized=is_batched,
+            workers=1 if workers == 1 else lambda _, points: values_at(np.array(points)),
+        )
+    except _ObjectiveError as carrier:
+        error = carrier.args[0]
+    else:
+        if so_far.nfev and np.isposinf(result.fun):
+            result.message = MESSAGES[Status.NO_FINITE_VALUE]
+        result.nfev = so_far.nfev
+        return result
+    raise error  # outside the handler, so that it gains no context
 
 
 class DitheredDE(DE):

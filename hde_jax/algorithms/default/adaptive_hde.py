@@ -1,4 +1,4 @@
-"""The default algorithm: which searches it is made of, and which plan shares out its budget."""
+"""The default algorithm: its searches, and how their turns make up those of a run."""
 
 import dataclasses
 import functools
@@ -9,43 +9,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from hde_jax import checks
-from hde_jax.algorithms.base import (
-    Algorithm,
-    ChosenWidth,
-    Estimate,
-    SearchState,
-    Stage,
-    natural_width,
-    static,
-    width_for_machine,
-)
+from hde_jax.algorithms import base
+from hde_jax.algorithms.base import Algorithm, Estimate, SearchState, Stage, static
+from hde_jax.algorithms.default.archive import Archive
 from hde_jax.algorithms.default.coordinates import CoordinateSearch
 from hde_jax.algorithms.default.descents import Descents
 from hde_jax.algorithms.default.gaussian import GaussianSearch
-from hde_jax.algorithms.default.opening import FEWEST_TO_STOP
-from hde_jax.algorithms.default.plan import AnySearch, Plan, TeamMemory, TeamState, state_of
-from hde_jax.algorithms.default.pool import PoolSearch
+from hde_jax.algorithms.default.plan import (
+    FEWEST_TO_STOP,
+    SMALLEST_WIDTH,
+    AnySearch,
+    Opening,
+    Plan,
+    SideBySide,
+    Slot,
+    TeamMemory,
+    TeamState,
+    own_memory,
+    with_memory,
+    with_own,
+)
+from hde_jax.algorithms.default.pool import POOL, PoolSearch, in_dimension
 from hde_jax.algorithms.default.search import DefaultSettings
 from hde_jax.algorithms.default.surrogate import SurrogateSearch
 from hde_jax.algorithms.default.under_noise import Race, UnderNoise
 from hde_jax.algorithms.selection import Fitness
 from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree
+from hde_jax.trees import PyTree, choose, tree_rows
+from hde_jax.xla.arrays import rows
 
 # The searches besides the pool. Add a new one at the end, as this is the order of `scheme_names`.
-SEARCHES: tuple[type[AnySearch], ...] = (
-    GaussianSearch,
-    Descents,
-    CoordinateSearch,
-    SurrogateSearch,
-)
+SEARCHES = GaussianSearch, Descents, CoordinateSearch, SurrogateSearch
 
-_IN_STAGE_ORDER = sorted(
-    SEARCHES, key=lambda kind: kind is Descents
-)  # gradients come last in a batch
+# Gradients come last in a batch.
+_IN_STAGE_ORDER: list[type[AnySearch]] = sorted(SEARCHES, key=lambda kind: kind is Descents)
 _NAMES = PoolSearch.name, *(kind.name for kind in _IN_STAGE_ORDER)
-_SCHEME_NAMES = *PoolSearch().scheme_names, *(kind.name for kind in SEARCHES)
-_SMALLEST_WIDTH = 4
+_SCHEME_NAMES = tuple(each.name for each in (*POOL, *SEARCHES))
+_SCHEME_IDS = {kind.name: _SCHEME_NAMES.index(kind.name) for kind in SEARCHES}
+_SCHEME_IDS |= {PoolSearch.name: -1, Race.name: _SCHEME_IDS[GaussianSearch.name]}
 _WIDE = 3  # times the natural width, from which the searches go side by side
 
 
@@ -95,47 +96,90 @@ class AdaptiveHDE(Algorithm[TeamMemory]):
     estimates_under_noise = True
 
     def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
-        return self._plan(traits).stage_shapes(traits)
+        return self._plan(traits).stages
 
     def expected_evaluations(self, traits: Traits, budget: int) -> tuple[float, ...]:
-        return self._plan(traits).expected_evaluations(traits, budget)
+        plan = self._plan(traits)
+        return *plan.expected_evaluations(budget), plan.stages[-1].width
 
     def init(self, state: SearchState[None], turn: Turn) -> TeamState:
-        return self._plan(turn.traits).init(state, turn)
+        plan = self._plan(turn.traits)
+        pool = plan.pool.first_attempt(state, turn, plan.pool_length(turn))
+        stage = jnp.int32(plan.opening_stage)
+        memory = TeamMemory(
+            stage=stage,
+            slot=Slot.new(stage, turn, jnp.ones((), turn.dtype)),
+            scheme_id=jnp.int32(-1),
+            spent=jnp.zeros(len(plan.searches), turn.dtype),
+            finder=jnp.int32(-1),
+            opening=Opening.new(turn),
+            archive=Archive.empty(turn),
+            pool=pool.memory,
+            others={search.name: search.init(turn) for search in plan.searches[1:]},
+        )
+        return SearchState(*pool[:-1], memory)
 
     def points_in_generation(self, state: TeamState, turn: Turn) -> Array:
-        return self._plan(turn.traits).points_in_generation(state, turn)
+        plan = self._plan(turn.traits)
+        if turn.stage == plan.opening_stage:
+            return state.memory.opening.points_left(turn)
+        return plan.points_in_generation(state, turn)
 
     def ask(self, state: TeamState, turn: Turn) -> tuple[Array, PyTree]:
-        return self._plan(turn.traits).ask(state, turn)
+        plan = self._plan(turn.traits)
+        if turn.stage == plan.opening_stage:
+            return state.memory.opening.points(state.population, turn), None
+        asked = [search.ask(own_memory(state, search), own) for search, _, own in plan.slices(turn)]
+        return jnp.concatenate([trials for trials, _ in asked]), [notes for _, notes in asked]
 
     def tell(
         self, state: TeamState, turn: Turn, trials: Array, notes: PyTree, fitness: Fitness
     ) -> TeamState:
-        return self._plan(turn.traits).tell(state, turn, trials, notes, fitness)
+        plan = self._plan(turn.traits)
+        if turn.stage == plan.opening_stage:
+            return _tell_opening(plan, state, turn, trials, fitness)
+        for (search, places, own_turn), own_notes in zip(plan.slices(turn), notes, strict=True):
+            own, own_fitness = own_memory(state, search), tree_rows(fitness, places)
+            own = search.tell(own, own_turn, trials[places], own_notes, own_fitness)
+            state = with_own(state, search, own)
+        return state
 
     def finish(self, state: TeamState, turn: Turn) -> TeamState:
-        return self._plan(turn.traits).finish(state, turn)
+        plan = self._plan(turn.traits)
+        if turn.stage == plan.opening_stage:
+            ends = state.memory.opening.points_left(turn) == 0
+        else:
+            ends = turn.nfev >= state.memory.slot.ends_at
+            for search, _, own_turn in plan.slices(turn):
+                own_turn = own_turn._replace(evaluated=turn.evaluated)
+                own = search.finish(own_memory(state, search), own_turn)
+                state, ends = with_own(state, search, own), ends | search.is_over(own)
+        stage = jnp.where((turn.evaluated > 0) & ends, base.BETWEEN_STAGES, state.memory.stage)
+        return with_memory(state, stage=stage)
 
     def is_in_stage(self, state: TeamState, stage: int) -> Array:
         return state.memory.stage == stage
 
     def choose_stage(self, state: TeamState, turn: Turn) -> TeamState:
-        return self._plan(turn.traits).choose_stage(state, turn)
+        plan = self._plan(turn.traits)
+        state, slot = plan.next_slot(state, turn)
+        ids = jnp.array([_SCHEME_IDS[search.name] for search in plan.searches], jnp.int32)
+        return with_memory(state, stage=slot.stage, slot=slot, scheme_id=ids[slot.stage])
 
     def population_progress(self, state: TeamState, turn: Turn) -> Array:
-        return self._plan(turn.traits).population_progress(state, turn)
+        return state.memory.pool.progress
 
     def noise_estimate(self, state: TeamState) -> Estimate | None:
         race = state.memory.others.get(Race.name)
-        return None if race is None else Race().noise_estimate(race)
+        return None if race is None else race.estimate
 
     def is_confirmed(self, state: TeamState, turn: Turn) -> Array:
         has_looked = turn.nfev >= FEWEST_TO_STOP * turn.dim
         return turn.may_stop & has_looked & state.memory.archive.is_settled
 
     def has_tried_all(self, state: TeamState, turn: Turn) -> Array:
-        return turn.may_stop & state.memory.opening.has_tried_all(turn)
+        opening = state.memory.opening
+        return turn.may_stop & opening.lists_all & (opening.points_left(turn) == 0)
 
     def other_minima(self, state: TeamState, turn: Turn) -> tuple[Array, Array]:
         return state.memory.archive.others(turn)
@@ -145,12 +189,13 @@ class AdaptiveHDE(Algorithm[TeamMemory]):
         return _SCHEME_NAMES
 
     def scheme_ids(self, state: TeamState) -> Array:
-        at_work, pool = state.memory.scheme_id, PoolSearch()
-        return jnp.where(at_work < 0, pool.scheme_ids(state_of(state, pool)), at_work)
+        places = [POOL.index(scheme) for scheme in in_dimension(state.population.shape[1])]
+        of_pool = rows(jnp.array(places, jnp.int32), state.memory.pool.scheme_ids)
+        return jnp.where(state.memory.scheme_id < 0, of_pool, state.memory.scheme_id)
 
     @property
     def reads_slopes(self) -> bool:
-        return any(kind().reads_slopes for kind in SEARCHES if kind.name in self._wanted)
+        return any(kind.reads_slopes for kind in SEARCHES if kind.name in self._wanted)
 
     def default_population(self, dim: int) -> int:
         return max(min(max(18 * dim, 40), 600), self.width or 0)
@@ -158,14 +203,14 @@ class AdaptiveHDE(Algorithm[TeamMemory]):
     def for_machine(self, dim: int, budget: int | None, parallel: int) -> Self:
         if self.width is not None or parallel == 1:
             return self
-        return dataclasses.replace(self, width=width_for_machine(dim, budget, parallel))
+        return dataclasses.replace(self, width=base.width_for_machine(dim, budget, parallel))
 
     def __post_init__(self) -> None:
         if self.searches is not None:
             self._normalise("searches", _checked_searches)
         self._normalise("gradients", checks.flag)
-        if self.width is not None and not isinstance(self.width, ChosenWidth):
-            self._normalise("width", checks.whole_number, _SMALLEST_WIDTH)
+        if self.width is not None and not isinstance(self.width, base.ChosenWidth):
+            self._normalise("width", checks.whole_number, SMALLEST_WIDTH)
         super().__post_init__()
 
     @property
@@ -173,11 +218,24 @@ class AdaptiveHDE(Algorithm[TeamMemory]):
         return tuple(self.searches or _NAMES)
 
     def _plan(self, traits: Traits) -> Plan:
+        traits = traits._replace(has_gradients=traits.has_gradients and self.gradients)
         capacity = self.capacity(traits.dim)
-        options = DefaultSettings(
-            self.width, self.population_size, capacity, self.repair, self.gradients, traits
-        )
-        return _plan(options, self._wanted)
+        settings = DefaultSettings(self.width, self.population_size, capacity, self.repair, traits)
+        return _plan(settings, self._wanted)
+
+
+def _tell_opening(
+    plan: Plan, state: TeamState, turn: Turn, trials: Array, fitness: Fitness
+) -> TeamState:
+    """The first points are also the pool's first members, and give the values a scale."""
+    opening, archive = state.memory.opening, state.memory.archive
+    for search in plan.searches:
+        own = search.opened(own_memory(state, search), turn, trials, fitness)
+        state = with_own(state, search, own)
+    opening = opening._replace(done=opening.done + turn.evaluated)
+    is_last = (opening.points_left(turn) == 0) & (turn.evaluated > 0)
+    archive = choose(is_last, archive.with_scale(fitness), archive)
+    return with_memory(state, opening=opening, archive=archive)
 
 
 def _checked_searches(name: str, searches: object) -> tuple[str, ...]:
@@ -191,40 +249,17 @@ def _checked_searches(name: str, searches: object) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(options: DefaultSettings, wanted: tuple[str, ...]) -> Plan:
-    traits = options.traits
-    width = options.width or natural_width(traits.dim)
-    offered = (kind.for_default(width, options) for kind in _IN_STAGE_ORDER if kind.name in wanted)
-    others = [search for search in offered if search.suits(traits)]
-    sharing = [search for search in others if search.slice_width(width, traits) != 0]
+def _plan(settings: DefaultSettings, wanted: tuple[str, ...]) -> Plan:
+    natural = base.natural_width(settings.traits.dim)
+    width = settings.width or natural
+    offered = (kind(settings, width) for kind in _IN_STAGE_ORDER if kind.name in wanted)
+    pool, others = PoolSearch(settings, width), [search for search in offered if search.suits]
+    uses_pool = pool.name in wanted or not others
+    if settings.traits.is_noisy:
+        return UnderNoise(settings, width, uses_pool)
     # Side by side, the pool always has a slice, and some searches never have one.
-    can_share = wanted == tuple(_NAMES) or (PoolSearch.name in wanted and sharing == others)
-    is_wide = width >= _WIDE * natural_width(traits.dim) and can_share
-    others = sharing if is_wide else others
-    pool, uses_pool = (
-        PoolSearch.for_default(width, options),
-        PoolSearch.name in wanted or not others,
-    )
-    if traits.is_noisy:
-        return UnderNoise(width, options, uses_pool, _SCHEME_NAMES.index(GaussianSearch.name))
-    searches = [pool, *others]
-    scheme_ids = [-1, *(_SCHEME_NAMES.index(search.name) for search in others)]
-    if is_wide:
-        widths = _slice_widths(searches, width, options, traits)
-        searches = [type(s).for_default(w, options) for s, w in zip(searches, widths, strict=True)]
-    return Plan(searches, scheme_ids, pool.width, uses_pool, is_wide)
-
-
-def _slice_widths(
-    searches: list[AnySearch], width: int, options: DefaultSettings, traits: Traits
-) -> list[int]:
-    """What is left of a batch goes to the search that asks for it, or else to the pool."""
-    wishes = [search.slice_width(width, traits) for search in searches]
-    main = wishes.index(None) if None in wishes else 0
-    widths = [wish or _SMALLEST_WIDTH for wish in wishes]
-    used = [
-        type(search).for_default(own, options).stage_shapes(traits)[0].width
-        for search, own in zip(searches, widths, strict=True)
-    ]
-    widths[main] = max(_SMALLEST_WIDTH, width - (sum(used) - used[main]))
-    return widths
+    sharing = [search for search in others if search.slice_width != 0]
+    can_share = wanted == _NAMES or (pool.name in wanted and sharing == others)
+    if can_share and width >= _WIDE * natural:
+        return SideBySide([pool, *sharing])
+    return Plan([pool, *others], uses_pool)

@@ -31,7 +31,7 @@ _LAST_NARROWING = 30.0
 class Archive(NamedTuple):
     minima: Minima
     fresh_ended: Array  # attempts from a random point that ended in a minimum
-    typical: Array  # the median and the lowest feasible value of the first batch,
+    typical: Array  # the median and the lowest feasible value of a first batch,
     lowest: Array  # which give the objective a scale
     is_settled: Array
 

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import SearchState
-from hde_jax.algorithms.default.search import Allotment, Attempt, Search, Start
+from hde_jax.algorithms.default.search import Attempt, Search, Start
 from hde_jax.algorithms.randomness import Stream
-from hde_jax.algorithms.selection import Fitness, best_index
-from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree, choose
+from hde_jax.algorithms.selection import Fitness
+from hde_jax.algorithms.turn import Turn
+from hde_jax.trees import choose
 from hde_jax.xla.arrays import computed_once, over_rows, rows
 
 _JUMP_SHARE = 0.3  # of a coordinate's probes while its step is coarse
@@ -43,45 +42,37 @@ class Moves(NamedTuple):
     are_jumps: Array
 
 
-CoordinateState = SearchState[CoordinateMemory]
-
-
 class CoordinateSearch(Search[CoordinateMemory]):
     """Coordinate search with adaptive step sizes. It never ends, as a jump can always succeed."""
 
     name = "coordinates"
+    share, length, overtime = 0.05, 10, 80
     goes_on = True
 
-    def allotment(self, traits: Traits) -> Allotment:
-        return Allotment(share=0.05, length=10, overtime=80)
+    @property
+    def suits(self) -> bool:
+        return not self.settings.traits.is_constrained  # single coordinates cannot follow one
 
-    def suits(self, traits: Traits) -> bool:
-        return not traits.is_constrained  # single coordinates cannot follow a constraint
-
-    def init(self, state: SearchState[PyTree], turn: Turn) -> CoordinateState:
-        memory = CoordinateMemory(
+    def init(self, turn: Turn) -> CoordinateMemory:
+        return CoordinateMemory(
             attempt=Attempt.new(turn),
             centre=turn.leader,
             steps=jnp.full_like(turn.lower, _FIRST_STEP),
             phases=turn.random.row_uniform("phase", turn.dim, turn.dtype)[0],
             cursor=jnp.int32(0),
         )
-        return state._replace(memory=memory)
 
-    def started(self, state: CoordinateState, turn: Turn, start: Start) -> CoordinateState:
+    def started(self, memory: CoordinateMemory, turn: Turn, start: Start) -> CoordinateMemory:
         """Moves to the run's best point, if another search has found a better one."""
-        memory = state.memory
         moved = jnp.abs(turn.leader - memory.attempt.point)
         steps = jnp.minimum(moved / _spans(turn), _FIRST_STEP)
         steps = jnp.where(moved > 0, steps, memory.steps)
-        there = self.init(state, turn).memory._replace(
-            steps=steps, cursor=memory.cursor, phases=memory.phases
-        )
+        there = memory._replace(attempt=Attempt.new(turn), centre=turn.leader, steps=steps)
         is_behind = turn.leader_fitness.value < memory.attempt.best.value
-        return state._replace(memory=choose(is_behind, there, memory))
+        return choose(is_behind, there, memory)
 
-    def ask(self, state: CoordinateState, turn: Turn) -> tuple[Array, Moves]:
-        memory, order = state.memory, jnp.arange(turn.width, dtype=jnp.int32) - 1
+    def ask(self, memory: CoordinateMemory, turn: Turn) -> tuple[Array, Moves]:
+        order = jnp.arange(turn.width, dtype=jnp.int32) - 1
         coordinates, earlier = (memory.cursor + order) % turn.dim, order // turn.dim
         arrays = memory.centre, memory.steps, memory.phases, turn.upper - turn.lower
         centre, step, phase, width, low, high = (
@@ -89,9 +80,8 @@ class CoordinateSearch(Search[CoordinateMemory]):
         )
         # A batch's probes of one coordinate are all jumps or all steps.
         coin = Stream.of(turn.random.words, turn.start, coordinates).uniform("jump", turn.dtype)
-        are_jumps = coin < jnp.where(
-            jnp.abs(step) > _COARSE_STEP, _JUMP_SHARE, _LATE_JUMP_SHARE
-        ).astype(turn.dtype)
+        chance = jnp.where(jnp.abs(step) > _COARSE_STEP, _JUMP_SHARE, _LATE_JUMP_SHARE)
+        are_jumps = coin < chance.astype(turn.dtype)
         resolution = jnp.finfo(turn.dtype).eps * jnp.abs(centre)
         are_jumps |= (jnp.abs(step) - _FINEST_STEP) * width <= resolution
 
@@ -100,9 +90,8 @@ class CoordinateSearch(Search[CoordinateMemory]):
         step = _after_failures(step, earlier) * (0.5 + turn.random.uniform("length", turn.dtype))
         move = jnp.where(are_jumps, jnp.copysign(length, draw), step) * width
         if turn.traits.has_integers:
-            move = jnp.copysign(
-                jnp.maximum(jnp.abs(move), rows(turn.least_move, coordinates)), move
-            )
+            least = rows(turn.least_move, coordinates)
+            move = jnp.copysign(jnp.maximum(jnp.abs(move), least), move)
         moved = centre + move
         is_outside = (moved < low) | (moved > high)
         mirrored = jnp.where(are_jumps & is_outside, 2 * centre - moved, moved)
@@ -111,9 +100,9 @@ class CoordinateSearch(Search[CoordinateMemory]):
         return jnp.where(_probe_mask(probes, turn), moved[:, None], memory.centre[None]), probes
 
     def tell(
-        self, state: CoordinateState, turn: Turn, trials: Array, notes: Moves, fitness: Fitness
-    ) -> CoordinateState:
-        memory, values, changed = state.memory, fitness.value, _probe_mask(notes, turn)
+        self, memory: CoordinateMemory, turn: Turn, trials: Array, notes: Moves, fitness: Fitness
+    ) -> CoordinateMemory:
+        values, changed = fitness.value, _probe_mask(notes, turn)
         least = over_rows(jnp.minimum, jnp.where(changed, values[:, None], jnp.inf))
         gains, wins = least < values[0], changed & (values[:, None] == least[None])
         winners = over_rows(jnp.maximum, jnp.where(wins, trials, -jnp.inf))
@@ -125,17 +114,17 @@ class CoordinateSearch(Search[CoordinateMemory]):
         after_gain = jnp.clip(_GROWTH * move, -_FIRST_STEP, _FIRST_STEP)
         steps = jnp.where(jumped, memory.steps, _after_failures(memory.steps, probes))
 
-        leader, holds = best_index(fitness), values[0] <= memory.attempt.best.value
-        attempt = memory.attempt.add_batch(turn).record(fitness.at(leader), rows(trials, leader))
+        holds = values[0] <= memory.attempt.best.value
+        attempt = memory.attempt.after_batch(turn, trials, fitness)
+        leaps = jnp.where(jumped, probes.astype(turn.dtype) * _GOLDEN_RATIO, 0)
         moved = CoordinateMemory(
             attempt=attempt,
             centre=jnp.where(holds, combined, attempt.point),
             steps=jnp.where(holds, jnp.where(gains, after_gain, steps), memory.steps),
-            phases=(memory.phases + jnp.where(jumped, probes.astype(turn.dtype) * _GOLDEN_RATIO, 0))
-            % 1,
+            phases=(memory.phases + leaps) % 1,
             cursor=(memory.cursor + turn.width - 1) % turn.dim,
         )
-        return state._replace(memory=choose(turn.evaluated > 0, moved, memory))
+        return choose(turn.evaluated > 0, moved, memory)
 
 
 def _after_failures(steps: Array, failures: Array) -> Array:

@@ -1,20 +1,24 @@
 """The descents as one of the default's searches. They are short, so a slot holds several."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import SearchState, Stage, static
+from hde_jax.algorithms.base import Stage
 from hde_jax.algorithms.default.archive import clearly_beats, last_digits
-from hde_jax.algorithms.default.search import Allotment, Attempt, DefaultSettings, Search, Start
+from hde_jax.algorithms.default.search import Attempt, Search, Start
+from hde_jax.algorithms.descent import iteration
 from hde_jax.algorithms.descent.curvature import LARGEST_FULL
-from hde_jax.algorithms.descent.local_search import Descent, DescentState, Outcome
+from hde_jax.algorithms.descent.iteration import OVER, QuasiNewton
+from hde_jax.algorithms.descent.task import Layout, Task, can_descend
 from hde_jax.algorithms.minima import Ends
-from hde_jax.algorithms.selection import Fitness, best_index
-from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree, choose, choose_rows
+from hde_jax.algorithms.selection import Fitness
+from hde_jax.algorithms.turn import Turn
+from hde_jax.trees import PyTree, Tree, choose_rows, tree_rows
 from hde_jax.xla.arrays import rows
 
 _SHARE, _GRADIENT_SHARE, _CHEAP_DIMENSIONS = 0.1, 1.0, 6
@@ -25,65 +29,60 @@ _LEVEL = 0.01  # the rise across the box, as a share of the way down from a typi
 
 class DescentsMemory(NamedTuple):
     attempt: Attempt  # of all in this slot
-    descents: DescentState
+    descents: QuasiNewton  # with a leading axis
+    refiner: Array  # the one that last began at the run's best point
     redrawn: Array  # [n, D]: the coordinates in which each started at random
     ends: Ends  # of this slot, in a ring
     ended: Array
     length: Array
     typical: Array  # a value of the objective
-    is_refining: Array  # whether the descent from the run's best point is under way
+    is_refining: Array  # whether the refiner is still under way
     is_alone: Array  # the very first goes by itself, as it may be all that is needed
 
 
-DescentsState = SearchState[DescentsMemory]
-
-
 class Descents(Search[DescentsMemory]):
-    """A descent that ends is followed at once by another, which `Descent` starts itself."""
-
-    descent: Descent = static(default=Descent())
-    is_narrow: bool = static(default=True)
+    """A descent that ends is followed at once by another, from one of the `restart_points`."""
 
     name = "descent"
-    goes_on = True
-
-    @classmethod
-    def for_default(cls, width: int, options: DefaultSettings) -> Self:
-        traits, own = options.traits, options.width and width
-        is_cheap = traits.dim <= LARGEST_FULL and not traits.is_constrained
-        if own is None and options.gradients and traits.has_gradients and is_cheap:
-            own = _TOGETHER
-        descent = Descent(width=own, gradients=options.gradients, reads_digits=True)
-        return cls(descent=descent, is_narrow=options.width is None)
-
-    def allotment(self, traits: Traits) -> Allotment:
-        """A step with a gradient tells more than a value, but its time grows like D squared."""
-        share = _SHARE
-        if self.descent.gradients and traits.has_gradients and self.descent.count(traits) > 1:
-            share = max(share, _GRADIENT_SHARE * min(1, _CHEAP_DIMENSIONS / traits.dim) ** 2)
-        return Allotment(share=share, length=30, overtime=400)
-
-    def suits(self, traits: Traits) -> bool:
-        return self.descent.suits(traits)
-
-    def slice_width(self, batch_width: int, traits: Traits) -> int:
-        width = round(batch_width / 4)
-        has_gradients = self.descent.gradients and traits.has_gradients
-        return min(width, _TOGETHER) if has_gradients else width
-
-    def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
-        return self.descent.stage_shapes(traits)
+    length, overtime = 30, 400
+    goes_on = reads_slopes = True
 
     @property
-    def reads_slopes(self) -> bool:
-        return True
+    def layout(self) -> Layout:
+        traits, width = self.settings.traits, self.settings.width and self.places
+        is_cheap = traits.has_gradients and traits.dim <= LARGEST_FULL and not traits.is_constrained
+        width = width or (_TOGETHER if is_cheap else None)
+        return Layout(traits, width, reads_digits=not traits.is_constrained)
 
-    def init(self, state: SearchState[PyTree], turn: Turn) -> DescentsState:
-        count = self.descent.count(turn.traits)
+    @property
+    def share(self) -> float:  # type: ignore[override]
+        """A step with a gradient tells more than a value, but its time grows like D squared."""
+        traits = self.settings.traits
+        if not traits.has_gradients or self.layout.descents == 1:
+            return _SHARE
+        return max(_SHARE, _GRADIENT_SHARE * min(1, _CHEAP_DIMENSIONS / traits.dim) ** 2)
+
+    @property
+    def suits(self) -> bool:
+        return can_descend(self.settings.traits)
+
+    @property
+    def stage(self) -> Stage:
+        return self.layout.stage
+
+    @property
+    def slice_width(self) -> int:
+        width = round(self.places / 4)
+        return min(width, _TOGETHER) if self.settings.traits.has_gradients else width
+
+    def init(self, turn: Turn) -> DescentsMemory:
+        count, task = self.layout.descents, Task.of(turn, self.layout)
+        starts = iteration.restart_points(turn, count).at[0].set(turn.leader)
         shape = count + _TOGETHER - 1, turn.dim
-        memory = DescentsMemory(
+        return DescentsMemory(
             attempt=Attempt.new(turn),
-            descents=self.descent.init(state, turn),
+            descents=_for_each(partial(iteration.new_descent, task), starts),
+            refiner=jnp.int32(0),
             redrawn=jnp.zeros((count, turn.dim), bool),
             ends=Ends(
                 points=jnp.zeros(shape, turn.dtype),
@@ -95,26 +94,25 @@ class Descents(Search[DescentsMemory]):
             length=jnp.zeros((), turn.dtype),
             typical=jnp.zeros((), turn.dtype),
             is_refining=jnp.bool(False),
-            is_alone=jnp.bool(self.is_narrow),
+            is_alone=jnp.bool(self.settings.width is None),
         )
-        return state._replace(memory=memory)
 
-    def refines(self, state: DescentsState, turn: Turn) -> Array:
+    def refines(self, memory: DescentsMemory, turn: Turn) -> Array:
         """Whether another search has found a better point than any descent has."""
-        is_new = clearly_beats(turn.leader_fitness, state.memory.attempt.best)
-        return is_new & turn.continuous.any()
+        return clearly_beats(turn.leader_fitness, memory.attempt.best) & turn.continuous.any()
 
-    def started(self, state: DescentsState, turn: Turn, start: Start) -> DescentsState:
-        """If the run's best point is new, one moves there, and the slot lasts until it ends."""
-        memory, refines = state.memory, self.refines(state, turn)
-        is_first = jnp.isinf(memory.attempt.best.value)
-        moved = self.descent.started_at(memory.descents, turn, turn.leader, is_first)
-        is_moved = refines & (
-            jnp.arange(len(memory.redrawn), dtype=jnp.int32) == moved.memory.watched
-        )
-        memory = memory._replace(
+    def started(self, memory: DescentsMemory, turn: Turn, start: Start) -> DescentsMemory:
+        """If the run's best point is new, the worst moves there, and the slot waits for its end."""
+        descents, refines = memory.descents, self.refines(memory, turn)
+        task, is_first = Task.of(turn, self.layout), jnp.isinf(memory.attempt.best.value)
+        moved = _for_each(lambda one: iteration.restart(one, task, turn.leader, is_first), descents)
+        values = jnp.where(descents.phase == OVER, jnp.inf, descents.best.outputs[:, 0])
+        worst = jnp.argmax(values).astype(jnp.int32)
+        is_moved = refines & (jnp.arange(len(values), dtype=jnp.int32) == worst)
+        return memory._replace(
             attempt=Attempt.new(turn).record(turn.leader_fitness, turn.leader),
-            descents=choose(refines, moved, memory.descents),
+            descents=choose_rows(is_moved, moved, descents),
+            refiner=jnp.where(refines, worst, memory.refiner),
             redrawn=memory.redrawn & ~is_moved[:, None],
             ends=memory.ends._replace(costs=jnp.full_like(memory.ends.costs, jnp.inf)),
             ended=jnp.int32(0),
@@ -122,54 +120,77 @@ class Descents(Search[DescentsMemory]):
             typical=start.typical,
             is_refining=refines | memory.is_refining,
         )
-        return state._replace(memory=memory)
 
-    def points_in_generation(self, state: DescentsState, turn: Turn) -> Array:
-        count = self.descent.points_in_generation(state.memory.descents, turn)
-        return jnp.where(state.memory.is_alone & (len(state.memory.redrawn) > 1), 1, count)
+    def points_in_generation(self, memory: DescentsMemory) -> Array:
+        if self.layout.descents == 1:
+            return iteration.rows_needed(tree_rows(memory.descents, 0), self.layout)
+        return jnp.where(memory.is_alone, 1, jnp.int32(self.width))
 
-    def ask(self, state: DescentsState, turn: Turn) -> tuple[Array, None]:
-        return self.descent.ask(state.memory.descents, turn)
+    def ask(self, memory: DescentsMemory, turn: Turn) -> tuple[Array, None]:
+        points = _for_each(partial(iteration.next_points, layout=self.layout), memory.descents)
+        return points.reshape(-1, turn.dim), None
 
     def tell(
-        self, state: DescentsState, turn: Turn, trials: Array, notes: None, fitness: Fitness
-    ) -> DescentsState:
-        memory = state.memory
-        descents = self.descent.tell(memory.descents, turn, trials, notes, fitness)
-        outcome = self.descent.outcome(memory.descents, descents, turn)
-        at_rest = _are_at_rest(outcome, memory.typical, turn)
-        ends = Ends(outcome.points, outcome.costs, memory.redrawn, at_rest)
-        has_ended = outcome.has_ended
+        self, memory: DescentsMemory, turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> DescentsMemory:
+        count, task = self.layout.descents, Task.of(turn, self.layout)
 
+        def advance(old: QuasiNewton, batch: PyTree, evaluated: Array, start: Array) -> PyTree:
+            new = iteration.advance(old, task, batch, evaluated, start)
+            has_ended = (new.phase == OVER) & (evaluated >= iteration.rows_needed(old, task.layout))
+            return new, has_ended, *_judge_end(old, new, task, memory.typical)
+
+        batch = task.outputs_and_slopes(turn)
+        batches = jax.tree.map(lambda array: array.reshape(count, -1, *array.shape[1:]), batch)
+        evaluated = turn.evaluated - task.layout.rows * jnp.arange(count, dtype=jnp.int32)
+        descents, has_ended, costs, at_rest = _for_each(
+            advance, memory.descents, batches, evaluated, iteration.restart_points(turn, count)
+        )
+        ends = Ends(descents.best.point, costs, memory.redrawn, at_rest)
         ended = memory.ended + has_ended.sum(dtype=jnp.int32)
-        is_refining = memory.is_refining & ~rows(has_ended, descents.memory.watched)
-        leader = best_index(fitness)
-        attempt = memory.attempt.add_batch(turn)
-        attempt = attempt.record(fitness.at(leader), attempt.point)
+        is_refining = memory.is_refining & ~rows(has_ended, memory.refiner)
+        attempt = memory.attempt.after_batch(turn, trials, fitness)
         is_due = (ended >= _TOGETHER) | (attempt.age.astype(turn.dtype) >= memory.length)
         is_over = has_ended.any() & is_due & ~is_refining
-        memory = memory._replace(
+        return memory._replace(
             attempt=attempt._replace(is_over=attempt.is_over | is_over),
             descents=descents,
-            redrawn=choose_rows(has_ended, outcome.starts != turn.leader[None], memory.redrawn),
+            redrawn=choose_rows(has_ended, descents.centre != turn.leader[None], memory.redrawn),
             ends=_in_ring(memory.ends, memory.ended, ends, has_ended),
             ended=ended,
             is_refining=is_refining,
             is_alone=memory.is_alone & ~has_ended.any(),
         )
-        return state._replace(memory=memory)
 
-    def ends(self, state: DescentsState) -> Ends:
-        return state.memory.ends
+    def ends(self, memory: DescentsMemory) -> Ends:
+        return memory.ends
 
 
-def _are_at_rest(outcome: Outcome, typical: Array, turn: Turn) -> Array:
-    """A descent also ends when it lags, or sticks at a kink, or starts on a plateau."""
-    gaps = outcome.costs - turn.leader_fitness.feasible_value
-    has_slowed = (gaps <= 0) | (outcome.last_gains <= _SLOW * gaps + last_digits(outcome.costs))
-    is_level = outcome.slopes < _LEVEL * (typical - outcome.costs)
+def _for_each(step: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`vmap` over the descents. A single one goes without, which keeps its loops unbatched."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(step)(*arguments)
+    return tree_rows(step(*tree_rows(arguments, 0)), None)
+
+
+def _judge_end(
+    old: QuasiNewton, new: QuasiNewton, task: Task, typical: Array
+) -> tuple[Array, Array]:
+    """The cost at which a descent has ended, and whether that is in a minimum.
+
+    A descent also ends when it lags, or sticks at a kink, or starts on a plateau.
+    """
+    value, is_held = new.best.outputs[0], task.active_bounds(new.best) | (task.limits is not None)
+    is_usable = jnp.isfinite(value)
+    if task.limits is not None:
+        is_usable &= ~task.violations(new.best.outputs).any()
+    cost, last_gain = jnp.where(is_usable, value, jnp.inf), jnp.abs(old.origin.outputs[0] - value)
+    gap = cost - task.record
+    has_slowed = (gap <= 0) | (last_gain <= _SLOW * gap + last_digits(cost))
+    rise = jnp.where(is_held, 0, jnp.abs(new.best.slopes[0])).sum()
+    is_level = rise < _LEVEL * (typical - cost)
     # With integers, it has tried only the other coordinates.
-    return has_slowed & is_level & (not turn.traits.has_integers)
+    return cost, has_slowed & is_level & (not task.layout.traits.has_integers)
 
 
 def _in_ring(ring: Ends, filled: Array, ends: Ends, chosen: Array) -> Ends:

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hde_jax.algorithms.base import SearchState, natural_width
-from hde_jax.algorithms.default.search import Allotment, Attempt, Search, Start, has_settled
+from hde_jax.algorithms.base import natural_width
+from hde_jax.algorithms.default.search import Attempt, Search, Start, has_settled
 from hde_jax.algorithms.operators import into_box, ratio_or_zero
 from hde_jax.algorithms.selection import Fitness, best_index, ranks, worst_index
-from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree, choose
+from hde_jax.algorithms.turn import Turn
+from hde_jax.trees import choose
 from hde_jax.xla.arrays import computed_once, rows
 from hde_jax.xla.linalg import small_product
 
@@ -58,7 +58,7 @@ class GaussianMemory(NamedTuple):
     path: Array  # the evolution path; the step size grows while it is long
     population_factor: Array  # it learns as slowly as a population so many times as large
     restarts: Array
-    seeks_scale: Array  # whether the next batch tries steps of all sizes
+    seeks_scale: Array  # whether the next batch, the first from x0, tries steps of all sizes
     noise: Noise | None
 
 
@@ -67,108 +67,91 @@ class Mutations(NamedTuple):
     steps: Array
 
 
-GaussianState = SearchState[GaussianMemory]
-
-
 class GaussianSearch(Search[GaussianMemory]):
     name = "gaussian"
+    share, length = 0.4, 300
+    slice_width = None
 
-    def allotment(self, traits: Traits) -> Allotment:
-        return Allotment(share=0.4, length=300)
+    @property
+    def suits(self) -> bool:
+        return not self.settings.traits.is_constrained
 
-    def suits(self, traits: Traits) -> bool:
-        return not traits.is_constrained
+    def init(self, turn: Turn) -> GaussianMemory:
+        one, has_x0 = jnp.ones((), turn.dtype), turn.evaluated > 0
+        return _new_memory(turn, WIDE * one, one, jnp.int32(0), seeks_scale=has_x0)
 
-    def slice_width(self, batch_width: int, traits: Traits) -> None:
-        return None
-
-    def init(self, state: SearchState[PyTree], turn: Turn) -> GaussianState:
-        one = jnp.ones((), turn.dtype)
-        return state._replace(memory=_new_memory(turn, WIDE * one, one, jnp.int32(0)))
-
-    def next_length(self, state: GaussianState, turn: Turn) -> Array:
-        count, left = state.memory.restarts, (turn.budget - turn.nfev).astype(turn.dtype)
+    def next_length(self, memory: GaussianMemory, turn: Turn) -> Array:
+        count, left = memory.restarts, (turn.budget - turn.nfev).astype(turn.dtype)
         rate = 2 * _GROWTH if turn.traits.is_noisy else _GROWTH  # there is time for fewer restarts
-        growth = jnp.where(self.refines(state, turn), 1, rate ** (count // 2).astype(turn.dtype))
-        return jnp.minimum(super().next_length(state, turn) * growth, left)
+        growth = jnp.where(self.refines(memory, turn), 1, rate ** (count // 2).astype(turn.dtype))
+        return jnp.minimum(super().next_length(memory, turn) * growth, left)
 
-    def refines(self, state: GaussianState, turn: Turn) -> Array:
-        return state.memory.restarts % 2 == 1
+    def refines(self, memory: GaussianMemory, turn: Turn) -> Array:
+        return memory.restarts % 2 == 1
 
-    def started(self, state: GaussianState, turn: Turn, start: Start) -> GaussianState:
-        return self.restarted(state, turn, start.has_x0)
-
-    def restarted(self, state: GaussianState, turn: Turn, has_x0: Array) -> GaussianState:
+    def started(self, memory: GaussianMemory, turn: Turn, start: Start | None) -> GaussianMemory:
         """Restarts at the run's best point.
 
         As in BIPOP-CMA-ES (Hansen 2009), restarts alternate between a large step size with a
         growing population, and a small step size with a small population.
         """
-        is_broad = ~self.refines(state, turn)
+        is_broad = ~self.refines(memory, turn)
         narrowing = _NARROWING ** turn.random.shared().uniform("deviation", turn.dtype)
-        length = self.next_length(state, turn) / (_LENGTH_PER_FACTOR * turn.dim)
+        length = self.next_length(memory, turn) / (_LENGTH_PER_FACTOR * turn.dim)
         factor = jnp.maximum(length * natural_width(turn.dim) / self.width, 1)
         step_size, factor = computed_once(
             (_BROAD / jnp.where(is_broad, 1, narrowing), jnp.where(is_broad, factor, 1))
         )
-        return self.started_with(state, turn, step_size, factor, has_x0)
+        return _restarted(memory, turn, step_size, factor)
 
-    def started_with(
-        self, state: GaussianState, turn: Turn, step_size: Array, factor: Array, has_x0: Array
-    ) -> GaussianState:
-        count = state.memory.restarts
-        memory = _new_memory(turn, step_size, factor, count + 1)
-        return state._replace(memory=memory._replace(seeks_scale=has_x0 & (count == 0)))
+    def refining(self, memory: GaussianMemory, turn: Turn, step_size: Array) -> GaussianMemory:
+        """Restarts for an attempt that goes on when noise hides its progress."""
+        memory = _restarted(memory, turn, step_size, jnp.ones((), turn.dtype))
+        assert memory.noise is not None
+        return memory._replace(noise=memory.noise._replace(is_patient=jnp.bool(True)))
 
-    def patient(self, state: GaussianState) -> GaussianState:
-        assert state.memory.noise is not None
-        noise = state.memory.noise._replace(is_patient=jnp.bool(True))
-        return state._replace(memory=state.memory._replace(noise=noise))
-
-    def ask(self, state: GaussianState, turn: Turn) -> tuple[Array, Mutations]:
-        memory, random = state.memory, turn.random
+    def ask(self, memory: GaussianMemory, turn: Turn) -> tuple[Array, Mutations]:
+        random = turn.random
         if memory.noise is not None:
             random = random._replace(members=jnp.minimum(turn.members, turn.members[-2]))
         draws = computed_once(random.row_bell("gaussian", turn.dim, turn.dtype))
         steps, centre = _steps_of(draws, memory.transform), memory.centre[None]
         scales = jnp.where(memory.seeks_scale, _ladder(turn), 1)
         points = centre + scales[:, None] * steps * (turn.upper - turn.lower)[None]
-        inside = into_box(self.repair, random, points, centre, turn.floor, turn.ceiling)
+        inside = into_box(self.settings.repair, random, points, centre, turn.floor, turn.ceiling)
         return inside, Mutations(draws=draws, steps=steps)
 
     def tell(
-        self, state: GaussianState, turn: Turn, trials: Array, notes: Mutations, fitness: Fitness
-    ) -> GaussianState:
-        memory, places = state.memory, ranks(fitness)
+        self, memory: GaussianMemory, turn: Turn, trials: Array, notes: Mutations, fitness: Fitness
+    ) -> GaussianMemory:
+        places = ranks(fitness)
         adapted = _adapt(memory, notes, _penalised_ranks(places, memory, notes, trials, turn), turn)
         if memory.noise is not None:
             adapted = adapted._replace(noise=_update_noise(memory.noise, places, adapted.centre))
         scale = jnp.where(places < turn.width // 4, _ladder(turn), 0).max()
         scaled = memory._replace(transform=scale * memory.transform, seeks_scale=jnp.bool(False))
         adapted = choose(memory.seeks_scale, scaled, adapted)
-        leader = best_index(fitness)
-        best = fitness.at(leader)
-        worst = fitness.at(worst_index(fitness, turn.active))
-        attempt = memory.attempt.add_batch(turn).record(best, rows(trials, leader))
+        best, worst = fitness.at(best_index(fitness)), fitness.at(worst_index(fitness, turn.active))
+        attempt = memory.attempt.after_batch(turn, trials, fitness)
         # A better point of another search says nothing of where a noisy mean lies.
         record = best if turn.traits.is_noisy else turn.leader_fitness
         is_over = attempt.is_over | has_settled(best, worst, record, turn.dim)
-        is_stalled = (
-            attempt.idle_batches(turn)
-            > (_STALL / turn.width + _SHORTEST_STALL) * memory.population_factor
-        )
+        longest_stall = (_STALL / turn.width + _SHORTEST_STALL) * memory.population_factor
+        is_stalled = attempt.idle_batches(turn) > longest_stall
         if memory.noise is not None:
             is_stalled &= ~(memory.noise.is_patient & (memory.noise.batches > 0))
-        is_over |= is_stalled
-        adapted = adapted._replace(attempt=attempt._replace(is_over=is_over))
-        return state._replace(memory=choose(turn.evaluated > 0, adapted, memory))
-
-    def answer(self, state: GaussianState) -> Array:
-        memory = state.memory
-        return memory.centre if memory.noise is None else memory.noise.average
+        adapted = adapted._replace(attempt=attempt._replace(is_over=is_over | is_stalled))
+        return choose(turn.evaluated > 0, adapted, memory)
 
 
-def _new_memory(turn: Turn, step_size: Array, factor: Array, restarts: Array) -> GaussianMemory:
+def _restarted(memory: GaussianMemory, turn: Turn, step: Array, factor: Array) -> GaussianMemory:
+    seeks_scale = memory.seeks_scale & (memory.restarts == 0)
+    return _new_memory(turn, step, factor, memory.restarts + 1, seeks_scale)
+
+
+def _new_memory(
+    turn: Turn, step_size: Array, factor: Array, restarts: Array, seeks_scale: Array
+) -> GaussianMemory:
     zero, centre = jnp.zeros((), turn.dtype), turn.leader
     step_sizes = jnp.full_like(centre, step_size)
     noise = Noise(share=zero, batches=zero, average=centre, is_patient=jnp.bool(False))
@@ -179,7 +162,7 @@ def _new_memory(turn: Turn, step_size: Array, factor: Array, restarts: Array) ->
         path=jnp.zeros_like(centre),
         population_factor=factor,
         restarts=restarts,
-        seeks_scale=jnp.bool(False),
+        seeks_scale=seeks_scale,
         noise=noise if turn.traits.is_noisy else None,
     )
 
@@ -245,7 +228,7 @@ def _adapt(
         is_mostly_noise = memory.noise.share > _MOSTLY_NOISE
         least = min(_NOISY_GROWTH / dim**1.5, _MOST_NOISY_GROWTH) / factor
         growth = jnp.where(is_mostly_noise, jnp.maximum(growth, least), growth)
-    path, growth = computed_once((path, jnp.exp(growth)))
+    growth = jnp.exp(growth)
     along_path = (path[:, None] * memory.transform).sum(0) if is_full else path * memory.transform
 
     kept = 1 - rank_one_rate - rank_mu_rate * (1 - _NEGATIVE_WEIGHT)

@@ -5,23 +5,16 @@ members are dropped.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Memory, SearchState
-from hde_jax.algorithms.default.search import (
-    Allotment,
-    Attempt,
-    DefaultSettings,
-    Search,
-    Start,
-    has_settled,
-)
+from hde_jax.algorithms.base import SearchState, Stage
+from hde_jax.algorithms.default.search import TURNS, Attempt, Search, Start, has_settled
+from hde_jax.algorithms.minima import Ends
 from hde_jax.algorithms.operators import (
     Roles,
     best_of_random,
@@ -30,16 +23,17 @@ from hde_jax.algorithms.operators import (
     distinct_donors,
     draw_crossover_rate,
     draw_scale_factor,
+    into_box,
     merge_recipes,
     mutate,
     ratio_or_zero,
 )
 from hde_jax.algorithms.randomness import Stream
 from hde_jax.algorithms.selection import Fitness, best_index, better, not_worse, worst_index
-from hde_jax.algorithms.turn import Traits, Turn, put_all
+from hde_jax.algorithms.turn import Turn, put_all
 from hde_jax.trees import PyTree, Tree, choose_rows
 from hde_jax.xla.arrays import computed_once, rows, set_rows
-from hde_jax.xla.linalg import exact_product
+from hde_jax.xla.linalg import small_product
 
 _TOURNAMENT = 6  # the fittest of so many random members is the p-best, which spares a sort
 _CONTROL_RATE = 0.04  # per success
@@ -84,42 +78,14 @@ class TrialSettings(NamedTuple):
     CR: Array
 
 
-def initial_means(pool: Sequence[LearningScheme], state: SearchState[Memory]) -> SchemeMeans:
-    """A low CR suits separable problems. Constraints couple the coordinates, and it stalls."""
-    CR = 0.2 if state.fitness.violation is None else 0.9
-    return SchemeMeans(
-        *(jnp.full(len(pool), start, state.population.dtype) for start in (0.5, CR, 0.2))
-    )
-
-
-def choose_controls(
-    pool: Sequence[LearningScheme], means: SchemeMeans, ids: Array, turn: Turn
-) -> TrialSettings:
-    F = draw_scale_factor(turn.random, rows(means.F, ids))
-    CR = draw_crossover_rate(turn.random, rows(means.CR, ids))
-    CR = by_scheme(ids, [CR if scheme.crosses else jnp.ones_like(CR) for scheme in pool])
-    return TrialSettings(ids, F, CR)
-
-
-def vary(
-    pool: Sequence[LearningScheme], state: SearchState[Memory], turn: Turn, choices: TrialSettings
-) -> tuple[Array, Array]:
-    """Mutants and crossover masks."""
+def _mutants(state: SearchState[PyTree], turn: Turn, ids: Array, F: Array) -> Array:
     i, (a, b, c) = turn.members, distinct_donors(turn.random, state.size, 3)
     entrants = turn.random.row_integers("tournament", _TOURNAMENT, state.size)
     pbest = jax.vmap(lambda row: rows(row, best_index(state.fitness.at(row))))(entrants)
     of_random = best_of_random(Roles(i, pbest, (a, b, c), state.fitness, turn.random))
+    pool = in_dimension(turn.dim)
     recipes = [of_random if scheme.best_of_random else (i, pbest, i, a, b) for scheme in pool]
-    mutants = mutate(state.population, merge_recipes(choices.scheme_ids, recipes), choices.F)
-    return mutants, binomial(turn.random, turn.dim, choices.CR)
-
-
-def learn(
-    means: SchemeMeans, choices: TrialSettings, turn: Turn, won: Array, tried: Array
-) -> tuple[SchemeMeans, Array]:
-    """The new means, and the batch's scheme IDs: a member that failed draws another."""
-    ids = jnp.where(tried & ~won, _draw_ids(means, turn), choices.scheme_ids)
-    return _update_means(means, choices, won, tried), ids
+    return mutate(state.population, merge_recipes(ids, recipes), F)
 
 
 def _update_means(
@@ -130,7 +96,7 @@ def _update_means(
     success = won.astype(F.dtype)
     columns = [tried.astype(F.dtype), success, *(success * z for z in (F, F * F, CR, CR * CR))]
     follows = (ids[:, None] == jnp.arange(len(means.F), dtype=ids.dtype)[None]).astype(F.dtype)
-    totals = exact_product(*computed_once((jnp.stack(columns), follows)))  # a mask would branch
+    totals = small_product(jnp.stack(columns), follows)  # a mask would branch
     trials, wins, F_sum, F_squares, CR_sum, CR_squares = totals
     rate = _CONTROL_RATE * wins / (1 + _CONTROL_RATE * wins)
     return SchemeMeans(
@@ -155,41 +121,39 @@ class PoolMemory(NamedTuple):
     first_size: Array
     cursor: Array  # the first member of the next batch
     scheme_ids: Array
-    skills: SchemeMeans
+    means: SchemeMeans
+
+    @property
+    def progress(self) -> Array:
+        return jnp.minimum(self.attempt.age.astype(self.length.dtype) / self.length, 1)
 
 
 PoolState = SearchState[PoolMemory]
 
 
-class PoolSearch(Search[PoolMemory]):
-    """Each batch holds the trials of the next `width` members, in cyclic order."""
+class PoolSearch(Search[PoolState]):
+    """Each batch holds the trials of the next `width` members, in cyclic order.
+
+    Its population is the run's own, so its memory is a whole `SearchState`.
+    """
 
     name = "pool"
+    share, length, patience = 1, 600, 0.7
 
-    @classmethod
-    def for_default(cls, width: int, options: DefaultSettings) -> Self:
-        width = min(width, options.capacity)
-        return cls(width=width, population_size=options.population_size, repair=options.repair)
+    @property
+    def stage(self) -> Stage:
+        return Stage(width=min(self.places, self.settings.capacity), turns=TURNS)
 
-    def allotment(self, traits: Traits) -> Allotment:
-        return Allotment(share=1, length=600, patience=0.7)
-
-    def parents(self, state: PoolState, turn: Turn) -> Array:
-        return turn.take(state.population)
-
-    def init(
-        self, state: SearchState[PyTree], turn: Turn, length: Array | None = None
-    ) -> PoolState:
+    def first_attempt(self, state: SearchState[PyTree], turn: Turn, length: Array) -> PoolState:
+        """In place of `init`, with the run's first population."""
         scheme_ids = turn.random.integers("scheme", len(in_dimension(turn.dim)))
-        length = turn.budget.astype(turn.dtype) if length is None else length
-        memory = self._fresh_memory(state, turn, length, scheme_ids, True)
+        memory = self._new_memory(turn, length, scheme_ids, is_fresh=True)
         size = jnp.maximum(memory.first_size, turn.evaluated)  # all of x0
         return state._replace(size=size, memory=memory._replace(first_size=size))
 
     def started(self, state: PoolState, turn: Turn, start: Start) -> PoolState:
         """With a population of a size that suits the attempt's length."""
-        ids = state.memory.scheme_ids
-        memory = self._fresh_memory(state, turn, start.length, ids, start.is_fresh)
+        memory = self._new_memory(turn, start.length, state.memory.scheme_ids, start.is_fresh)
         unevaluated = state.fitness.worst_unless(jnp.bool(False))
         return SearchState(start.points, unevaluated, jnp.int32(0), memory.first_size, memory)
 
@@ -203,19 +167,23 @@ class PoolSearch(Search[PoolMemory]):
             (state.population, state.fitness),
             (points, fitness),
         )
-        attempt = memory.attempt.add_batch(turn._replace(evaluated=is_taken.sum()))
+        attempt = memory.attempt.aged(is_taken.sum())
         cursor = attempt.age.astype(jnp.int32) % state.size
         memory = memory._replace(attempt=attempt, cursor=cursor)
         return SearchState(population, kept, best_index(kept), state.size, memory)
 
     def ask(self, state: PoolState, turn: Turn) -> tuple[Array, TrialSettings]:
         memory, turn = state.memory, _for_members(state, turn)
-        pool, parents = in_dimension(turn.dim), self.parents(state, turn)
-        ids = turn.take(memory.scheme_ids)
-        choices = choose_controls(pool, memory.skills, ids, turn)
-        trials = self.cross(state, turn, *vary(pool, state, turn, choices))
+        random, (ids, parents) = turn.random, turn.take((memory.scheme_ids, state.population))
+        F = draw_scale_factor(random, rows(memory.means.F, ids))
+        CR = draw_crossover_rate(random, rows(memory.means.CR, ids))
+        schemes = in_dimension(turn.dim)
+        CR = by_scheme(ids, [CR if scheme.crosses else jnp.ones_like(CR) for scheme in schemes])
+        mutants = _mutants(state, turn, ids, F)
+        inside = into_box(self.settings.repair, random, mutants, parents, turn.floor, turn.ceiling)
+        trials = jnp.where(binomial(random, turn.dim, CR), inside, parents)
         trials = jnp.where(_are_new(memory, turn)[:, None], parents, trials)
-        return rows(trials, _rotation(turn, memory.cursor - turn.start)), choices
+        return rows(trials, _rotation(turn, memory.cursor - turn.start)), TrialSettings(ids, F, CR)
 
     def tell(
         self, state: PoolState, turn: Turn, trials: Array, notes: TrialSettings, fitness: Fitness
@@ -225,21 +193,21 @@ class PoolSearch(Search[PoolMemory]):
         trials, fitness, active = rows(trials, places), fitness.at(places), places < turn.evaluated
         old, tried = turn.take(state.fitness), active & ~_are_new(memory, turn)
         accepted, won = active & not_worse(fitness, old), tried & better(fitness, old)
-        skills, ids = learn(memory.skills, notes, turn, won, tried)
-        population, kept = _write(
-            (state.population, state.fitness), turn, (trials, fitness), accepted
-        )
+        # A member that failed draws another scheme.
+        ids = jnp.where(tried & ~won, _draw_ids(memory.means, turn), notes.scheme_ids)
+        members = state.population, state.fitness
+        population, kept = _write(members, turn, (trials, fitness), accepted)
         cursor = memory.cursor + turn.evaluated
         memory = memory._replace(
-            attempt=memory.attempt.add_batch(turn),
+            attempt=memory.attempt.aged(turn.evaluated),
             cursor=jnp.where(cursor < state.size, cursor, 0),
             scheme_ids=_write(memory.scheme_ids, turn, ids, active),
-            skills=skills,
+            means=_update_means(memory.means, notes, won, tried),
         )
         return state._replace(population=population, fitness=kept, memory=memory)
 
     def finish(self, state: PoolState, turn: Turn) -> PoolState:
-        memory, progress = state.memory, self.population_progress(state, turn)
+        memory, progress = state.memory, state.memory.progress
         drops = math.ceil(self.width / _WIDTH_PER_DROP)
         leader, worst_rows = computed_once(
             (best_index(state.fitness), _worst_members(state, drops))
@@ -258,34 +226,26 @@ class PoolSearch(Search[PoolMemory]):
         state = state._replace(best=leader, memory=memory._replace(attempt=attempt))
         return _drop_members(state, worst_rows, shrinks)
 
-    def population_progress(self, state: PoolState, turn: Turn) -> Array:
-        return jnp.minimum(state.memory.attempt.age.astype(turn.dtype) / state.memory.length, 1)
+    def is_over(self, state: PoolState) -> Array:
+        return super().is_over(state.memory)
 
-    @property
-    def scheme_names(self) -> tuple[str, ...]:
-        return tuple(scheme.name for scheme in POOL)
+    def ends(self, state: PoolState) -> Ends:
+        return super().ends(state.memory)
 
-    def scheme_ids(self, state: PoolState) -> Array:
-        places = [POOL.index(s) for s in in_dimension(state.population.shape[1])]
-        return rows(jnp.array(places, jnp.int32), state.memory.scheme_ids)
-
-    def _fresh_memory(
-        self,
-        state: SearchState[PyTree],
-        turn: Turn,
-        length: Array,
-        scheme_ids: Array,
-        is_fresh: Array | bool,
+    def _new_memory(
+        self, turn: Turn, length: Array, scheme_ids: Array, is_fresh: Array | bool
     ) -> PoolMemory:
-        most = len(state.population)
-        size = most * jnp.sqrt(length / (_FULL_LENGTH * turn.dim))
+        least, most = self.settings.population_size or self.width, self.settings.capacity
+        size = jnp.clip(most * jnp.sqrt(length / (_FULL_LENGTH * turn.dim)), least, most)
+        # A low CR suits separable problems. Constraints couple the coordinates, and it stalls.
+        CR, count = 0.9 if turn.traits.is_constrained else 0.2, len(in_dimension(turn.dim))
         return PoolMemory(
             attempt=Attempt.new(turn, is_fresh),
             length=length,
-            first_size=jnp.clip(size, self.population_size or self.width, most).astype(jnp.int32),
+            first_size=size.astype(jnp.int32),
             cursor=jnp.int32(0),
             scheme_ids=scheme_ids,
-            skills=initial_means(in_dimension(turn.dim), state),
+            means=SchemeMeans(*(jnp.full(count, mean, turn.dtype) for mean in (0.5, CR, 0.2))),
         )
 
 
@@ -321,8 +281,6 @@ def _last_rows(state: PoolState, count: int) -> Array:
 
 def _worst_members(state: PoolState, count: int) -> Array:
     """The worst member of each of `count` interleaved sets of rows, which spares a sort."""
-    if count == 1:
-        return worst_index(state.fitness, state.in_use)[None]
     sets = jnp.arange(len(state.population), dtype=jnp.int32) % count
     among = state.in_use[None] & (sets[None] == _last_rows(state, count)[:, None] % count)
     return jax.vmap(partial(worst_index, state.fitness))(among)

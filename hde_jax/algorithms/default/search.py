@@ -1,17 +1,19 @@
 """What the default needs to know of a search in order to share a budget with it."""
 
+import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Algorithm, Memory, SearchState, Stage, static
+from hde_jax.algorithms.base import Memory, Stage
 from hde_jax.algorithms.minima import Ends
 from hde_jax.algorithms.operators import Repair
-from hde_jax.algorithms.selection import Fitness, better
+from hde_jax.algorithms.selection import Fitness, best_index, better
 from hde_jax.algorithms.turn import Traits, Turn
 from hde_jax.trees import choose
+from hde_jax.xla.arrays import rows
 
 TURNS = 4  # batches in a generation, which spreads the cost of the tests for its end
 _FLAT = 4  # rounding errors between the best and the worst point
@@ -26,27 +28,7 @@ class DefaultSettings(NamedTuple):
     population_size: int | None
     capacity: int
     repair: Repair
-    gradients: bool
-    traits: Traits
-
-
-class Allotment(NamedTuple):
-    """A search's part of the budget.
-
-    Attributes:
-        share: Its share of the evaluations, relative to the other searches' shares.
-        length: The evaluations per dimension that its first slot is planned for.
-        patience: The share of a slot that is counted as spent before it begins, so that a long
-            one waits until the run can afford it.
-        overtime: How many more it may take, to finish an attempt.
-        retires_at: The evaluations of the whole run after which it gets no more slots.
-    """
-
-    share: float
-    length: float
-    patience: float = 0.25
-    overtime: float = math.inf
-    retires_at: float = math.inf
+    traits: Traits  # without gradients if the user wants none
 
 
 class Start(NamedTuple):
@@ -55,9 +37,7 @@ class Start(NamedTuple):
     points: Array  # a population's worth, from the archive
     is_fresh: Array  # whether they are uniform in the box
     length: Array  # the evaluations planned
-    pool: SearchState[Any]  # whose first members are the run's first points
-    has_x0: Array
-    typical: Array  # the median value of those points
+    typical: Array  # the median value of the run's first points
 
 
 class Attempt(NamedTuple):
@@ -76,8 +56,12 @@ class Attempt(NamedTuple):
         worst = turn.leader_fitness.worst_unless(jnp.bool(False))
         return cls(zero, zero, worst, turn.leader, jnp.bool(is_fresh), is_over=jnp.bool(False))
 
-    def add_batch(self, turn: Turn) -> "Attempt":
-        return self._replace(age=self.age + turn.evaluated.astype(self.age.dtype))
+    def aged(self, evaluations: Array) -> "Attempt":
+        return self._replace(age=self.age + evaluations.astype(self.age.dtype))
+
+    def after_batch(self, turn: Turn, points: Array, fitness: Fitness) -> "Attempt":
+        leader = best_index(fitness)
+        return self.aged(turn.evaluated).record(fitness.at(leader), rows(points, leader))
 
     def record(self, fitness: Fitness, point: Array) -> "Attempt":
         strict = fitness.tolerating(0.0)
@@ -88,73 +72,91 @@ class Attempt(NamedTuple):
         return (self.age - self.improved_at).astype(turn.dtype) / turn.width
 
 
-class Search(Algorithm[Memory]):
-    """One of the default's searches. Its state's `memory` holds an `attempt`, and all it learns.
+@dataclasses.dataclass(frozen=True)
+class Search(Generic[Memory]):
+    """One of the default's searches. Its memory holds an `attempt`, and all that it learns.
 
-    A search defines `name`, `allotment`, `init`, `started`, `ask` and `tell`.
+    A search defines `name`, `share`, `length`, `init`, `ask` and `tell`, which are like those of
+    an `Algorithm`, and `started`.
     """
 
-    width: int = static(default=20)
+    settings: DefaultSettings
+    places: int  # that it is offered in a batch
 
-    is_staged = True
-    updating_orders = ("deferred",)
     name: ClassVar[str]  # in `searches=`, in `scheme_names` and in checkpoints
+    share: ClassVar[float]  # of the evaluations, relative to the other searches' shares
+    length: ClassVar[float]  # the evaluations per dimension that its first slot is planned for
+    overtime: ClassVar[float] = math.inf  # how many more it may take, to finish an attempt
+    # The part of a slot that counts as spent before it begins, so that a long one waits its time.
+    patience: ClassVar[float] = 0.25
+    retires_at: ClassVar[float] = math.inf  # the run's evaluations, after which it gets no slot
     goes_on: ClassVar[bool] = False  # from slot to slot, where others begin a new attempt
+    reads_slopes: ClassVar[bool] = False
 
-    @classmethod
-    def for_default(cls, width: int, options: DefaultSettings) -> Self:
-        return cls(width=width, repair=options.repair)
+    @property
+    def suits(self) -> bool:
+        """Whether it can work on the problem."""
+        return True
 
-    def allotment(self, traits: Traits) -> Allotment:
-        raise NotImplementedError(f"{type(self).__name__} must define allotment")
+    @property
+    def stage(self) -> Stage:
+        return Stage(width=self.places, turns=TURNS)
 
-    def next_length(self, state: SearchState[Memory], turn: Turn) -> Array:
+    @property
+    def width(self) -> int:
+        return self.stage.width
+
+    @property
+    def slice_width(self) -> int | None:
+        """Its part, if any, of places that all share; None for all that the others leave."""
+        return round(self.places / 8)
+
+    def init(self, turn: Turn) -> Memory:
+        raise NotImplementedError
+
+    def opened(self, memory: Memory, turn: Turn, points: Array, fitness: Fitness) -> Memory:
+        """After a batch of the run's first points."""
+        return memory
+
+    def started(self, memory: Memory, turn: Turn, start: Start) -> Memory:
+        """As a slot begins."""
+        raise NotImplementedError
+
+    def points_in_generation(self, memory: Memory) -> Array:
+        return jnp.int32(self.stage.width * self.stage.turns)
+
+    def ask(self, memory: Memory, turn: Turn) -> tuple[Array, Any]:
+        raise NotImplementedError
+
+    def tell(
+        self, memory: Memory, turn: Turn, trials: Array, notes: Any, fitness: Fitness
+    ) -> Memory:
+        raise NotImplementedError
+
+    def finish(self, memory: Memory, turn: Turn) -> Memory:
+        return memory
+
+    def next_length(self, memory: Memory, turn: Turn) -> Array:
         """The evaluations that it would like for its next slot."""
-        return jnp.asarray(self.allotment(turn.traits).length * turn.dim, turn.dtype)
+        return jnp.asarray(self.length * turn.dim, turn.dtype)
 
-    def refines(self, state: SearchState[Memory], turn: Turn) -> Array:
+    def refines(self, memory: Memory, turn: Turn) -> Array:
         """Whether its next slot would only finish the work of whichever found the best point."""
         return jnp.bool(False)
 
-    def suits(self, traits: Traits) -> bool:
-        """Whether it can work on such a problem."""
-        return True
-
-    def slice_width(self, batch_width: int, traits: Traits) -> int | None:
-        """Its places, if any, in a batch that all share; None for all that the others leave."""
-        return round(batch_width / 8)
-
-    def opened(
-        self, state: SearchState[Memory], turn: Turn, points: Array, fitness: Fitness
-    ) -> SearchState[Memory]:
-        """Its state after a batch of the run's first points."""
-        return state
-
-    def started(self, state: SearchState[Memory], turn: Turn, start: Start) -> SearchState[Memory]:
-        """Its state as a slot begins."""
-        raise NotImplementedError(f"{type(self).__name__} must define started")
-
-    def is_over(self, state: SearchState[Any]) -> Array:
+    def is_over(self, memory: Any) -> Array:
         """Whether its slot has nothing more to find."""
-        attempt: Attempt = state.memory.attempt
-        return attempt.is_over
+        return memory.attempt.is_over
 
-    def ends(self, state: SearchState[Any]) -> Ends:
+    def ends(self, memory: Any) -> Ends:
         """What its slot leaves to the archive."""
-        attempt: Attempt = state.memory.attempt
+        attempt: Attempt = memory.attempt
         return Ends(
             points=attempt.point[None],
             costs=attempt.best.feasible_value[None],
             redrawn=jnp.full((1, len(attempt.point)), attempt.is_fresh),
             at_rest=jnp.zeros(1, bool),
         )
-
-    def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
-        return (Stage(width=self.width, turns=TURNS),)
-
-    def points_in_generation(self, state: SearchState[Memory], turn: Turn) -> Array:
-        (stage,) = self.stage_shapes(turn.traits)
-        return jnp.int32(stage.width * stage.turns)
 
 
 def has_settled(best: Fitness, worst: Fitness, record: Fitness, dim: int) -> Array:

@@ -7,18 +7,18 @@ in DYCORS (Regis and Shoemaker 2013). The models are kernel ridge regression, wi
 kernel for the trend and a Matérn 3/2 kernel for the rest.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hde_jax.algorithms.base import SearchState, Stage
-from hde_jax.algorithms.default.search import Allotment, Attempt, DefaultSettings, Search, Start
+from hde_jax.algorithms.base import Stage
+from hde_jax.algorithms.default.search import Attempt, Search, Start
 from hde_jax.algorithms.operators import uniform_points
 from hde_jax.algorithms.selection import Fitness, best_index, ranks
-from hde_jax.algorithms.turn import Limits, Traits, Turn
-from hde_jax.trees import PyTree, choose, choose_rows
+from hde_jax.algorithms.turn import Limits, Turn
+from hde_jax.trees import choose, choose_rows
 from hde_jax.xla.arrays import computed_once, rows
 from hde_jax.xla.linalg import exact_product, solve_positive_definite
 
@@ -37,58 +37,43 @@ class SurrogateMemory(NamedTuple):
     constraint_values: Array | None
 
 
-SurrogateState = SearchState[SurrogateMemory]
-
-
 class SurrogateSearch(Search[SurrogateMemory]):
     name = "surrogate"
-
-    @classmethod
-    def for_default(cls, width: int, options: DefaultSettings) -> Self:
-        """Narrow batches need fewer evaluations, unless there are workers to fill."""
-        return cls(width=min(options.width or width // 4, _KEPT // 2))
-
-    def allotment(self, traits: Traits) -> Allotment:
-        """A fit takes far longer than a cheap objective, so it serves only while calls are few."""
-        return Allotment(share=4, length=0, retires_at=2000)
-
-    def suits(self, traits: Traits) -> bool:
-        return traits.has_integers
-
-    def slice_width(self, batch_width: int, traits: Traits) -> int:
-        return 0
+    # A fit takes far longer than a cheap objective, so it serves only while calls are few.
+    share, length, retires_at = 4, 0, 2000
+    slice_width = 0
+    reads_slopes = True
 
     @property
-    def reads_slopes(self) -> bool:
-        return True
+    def suits(self) -> bool:
+        return self.settings.traits.has_integers
 
-    def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
-        return (Stage(width=self.width, largest_array=_KEPT**2),)
+    @property
+    def stage(self) -> Stage:
+        """Narrow batches need fewer evaluations, unless there are workers to fill."""
+        width = min(self.settings.width or self.places // 4, _KEPT // 2)
+        return Stage(width=width, largest_array=_KEPT**2)
 
-    def init(self, state: SearchState[PyTree], turn: Turn) -> SurrogateState:
-        attempt = Attempt.new(turn)
-        memory = SurrogateMemory(
+    def init(self, turn: Turn) -> SurrogateMemory:
+        attempt, limits = Attempt.new(turn), turn.limits
+        return SurrogateMemory(
             attempt=attempt,
             points=jnp.zeros((_KEPT, turn.dim), turn.dtype),
             fitness=jax.tree.map(lambda worst: jnp.full(_KEPT, worst), attempt.best),
-            constraint_values=turn.limits
-            and jnp.zeros((_KEPT, len(turn.limits.lower)), turn.dtype),
+            constraint_values=limits and jnp.zeros((_KEPT, len(limits.lower)), turn.dtype),
         )
-        return state._replace(memory=memory)
 
     def opened(
-        self, state: SurrogateState, turn: Turn, points: Array, fitness: Fitness
-    ) -> SurrogateState:
-        memory = _with_points(state.memory, turn, turn.rounded(points), fitness)
-        attempt = memory.attempt._replace(improved_at=memory.attempt.age)
-        return state._replace(memory=memory._replace(attempt=attempt))
+        self, memory: SurrogateMemory, turn: Turn, points: Array, fitness: Fitness
+    ) -> SurrogateMemory:
+        memory = self.tell(memory, turn, turn.rounded(points), None, fitness)
+        return memory._replace(attempt=memory.attempt._replace(improved_at=memory.attempt.age))
 
-    def started(self, state: SurrogateState, turn: Turn, start: Start) -> SurrogateState:
+    def started(self, memory: SurrogateMemory, turn: Turn, start: Start) -> SurrogateMemory:
         """The first attempt goes on from the run's first points. Others start afresh."""
-        return choose(self.is_over(state), self.init(state, turn), state)
+        return choose(self.is_over(memory), self.init(turn), memory)
 
-    def ask(self, state: SurrogateState, turn: Turn) -> tuple[Array, None]:
-        memory = state.memory
+    def ask(self, memory: SurrogateMemory, turn: Turn) -> tuple[Array, None]:
         is_known = jnp.arange(_KEPT, dtype=memory.attempt.age.dtype) < memory.attempt.age
         best = rows(memory.points, best_index(memory.fitness))
         candidates = computed_once(_candidates(memory, turn))
@@ -102,31 +87,21 @@ class SurrogateSearch(Search[SurrogateMemory]):
         return jnp.where(has_enough, chosen, sample), None
 
     def tell(
-        self, state: SurrogateState, turn: Turn, trials: Array, notes: None, fitness: Fitness
-    ) -> SurrogateState:
-        return state._replace(memory=_with_points(state.memory, turn, trials, fitness))
+        self, memory: SurrogateMemory, turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> SurrogateMemory:
+        """The evaluated points take the empty rows, or else those of the worst."""
+        filled = jnp.minimum(memory.attempt.age, _KEPT).astype(jnp.int32)
+        sources = ranks(memory.fitness) - jnp.minimum(filled, _KEPT - turn.evaluated)
+        is_replaced = (sources >= 0) & (sources < turn.evaluated)
+        sources, strict = jnp.where(is_replaced, sources, 0), fitness.tolerating(0.0)
+        assert turn.evaluation is not None
+        found = trials, strict, turn.limits and turn.evaluation.constraint_values
+        moved = jax.tree.map(lambda new: rows(new, sources), found)
+        attempt = memory.attempt.after_batch(turn, trials, strict)
+        return SurrogateMemory(attempt, *choose_rows(is_replaced, moved, memory[1:]))
 
-    def is_over(self, state: SurrogateState) -> Array:
-        attempt, dim = state.memory.attempt, state.memory.points.shape[1]
-        return attempt.age - attempt.improved_at > _STALL * dim
-
-
-def _with_points(
-    memory: SurrogateMemory, turn: Turn, points: Array, fitness: Fitness
-) -> SurrogateMemory:
-    """The evaluated points take the empty rows, or else those of the worst."""
-    filled = jnp.minimum(memory.attempt.age, _KEPT).astype(jnp.int32)
-    first = jnp.minimum(filled, _KEPT - turn.evaluated)
-    sources = ranks(memory.fitness) - first
-    is_replaced = (sources >= 0) & (sources < turn.evaluated)
-    sources, strict = jnp.where(is_replaced, sources, 0), fitness.tolerating(0.0)
-    leader = best_index(strict)
-    assert turn.evaluation is not None
-    found = points, strict, turn.limits and turn.evaluation.constraint_values
-    return SurrogateMemory(
-        memory.attempt.add_batch(turn).record(strict.at(leader), rows(points, leader)),
-        *choose_rows(is_replaced, jax.tree.map(lambda new: rows(new, sources), found), memory[1:]),
-    )
+    def is_over(self, memory: SurrogateMemory) -> Array:
+        return memory.attempt.age - memory.attempt.improved_at > _STALL * memory.points.shape[1]
 
 
 def _candidates(memory: SurrogateMemory, turn: Turn) -> Array:

@@ -11,25 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hde_jax.algorithms.base import Estimate, SearchState, Stage
+from hde_jax.algorithms.base import Estimate, Stage
 from hde_jax.algorithms.default.gaussian import WIDE, GaussianSearch
-from hde_jax.algorithms.default.plan import (
-    AnySearch,
-    Plan,
-    Slot,
-    TeamState,
-    horizon,
-    state_of,
-    with_state,
-)
+from hde_jax.algorithms.default.plan import Plan, Slot, TeamState, horizon, own_memory, with_own
 from hde_jax.algorithms.default.pool import PoolSearch
 from hde_jax.algorithms.default.search import DefaultSettings, Search
 from hde_jax.algorithms.operators import ratio_or_zero
 from hde_jax.algorithms.selection import Fitness, better
-from hde_jax.algorithms.turn import Traits, Turn
-from hde_jax.trees import PyTree, choose
+from hde_jax.algorithms.turn import Turn
+from hde_jax.trees import choose, tree_rows
 
-SHORTEST = 6  # evaluations: two of each point, and two for the estimate
+_SHORTEST_RACE = 6  # evaluations: two of each point, and two for the estimate
 _CLEAR_LEAD = 2  # standard errors by which the holder must be better to stay
 _POOL, _GAUSSIAN, RACE_STAGE = range(3)  # their stages
 _EXPLORATION = 0.65  # of the budget
@@ -82,77 +74,47 @@ class RaceMemory(NamedTuple):
     third: Array  # the evaluations that each of the three gets
     estimate: Estimate
 
-
-RaceState = SearchState[RaceMemory]
+    @classmethod
+    def new(cls, turn: Turn, challenger: Array, length: Array, last: Estimate) -> "RaceMemory":
+        """A race of `length` evaluations between a point and the one that the run reports."""
+        tallies = Moments(*[jnp.zeros(3, turn.dtype)] * len(Moments._fields))
+        return cls(challenger, turn.leader, tallies, jnp.zeros_like(length), length // 3, last)
 
 
 class Race(Search[RaceMemory]):
     name = "race"
 
-    def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
-        return (Stage(width=self.width),)
+    @property
+    def stage(self) -> Stage:
+        return Stage(width=self.places)
 
-    def init(self, state: SearchState[PyTree], turn: Turn) -> RaceState:
-        unknown = jnp.full((), jnp.nan, turn.dtype)
-        estimate = Estimate(point=turn.leader, fitness=turn.leader_fitness, stderr=unknown)
-        return self._with_race(state, turn, turn.leader, jnp.zeros_like(turn.nfev), estimate)
+    def init(self, turn: Turn) -> RaceMemory:
+        unknown = Estimate(turn.leader, turn.leader_fitness, jnp.full((), jnp.nan, turn.dtype))
+        return RaceMemory.new(turn, turn.leader, jnp.zeros_like(turn.nfev), unknown)
 
-    def between(self, state: RaceState, turn: Turn, challenger: Array, length: Array) -> RaceState:
-        """A race of `length` evaluations between a point and the one that the run reports."""
-        return self._with_race(state, turn, challenger, length // 3, state.memory.estimate)
-
-    def points_in_generation(self, state: RaceState, turn: Turn) -> Array:
-        age, third = state.memory.age, state.memory.third
-        left = jnp.where(age < 2 * third, 2 * third, 3 * third) - age
+    def points_in_generation(self, memory: RaceMemory) -> Array:
+        left = jnp.where(memory.age < 2 * memory.third, 2, 3) * memory.third - memory.age
         return jnp.minimum(left, self.width).astype(jnp.int32)
 
-    def ask(self, state: RaceState, turn: Turn) -> tuple[Array, None]:
-        memory = state.memory
+    def ask(self, memory: RaceMemory, turn: Turn) -> tuple[Array, None]:
         points = jnp.stack([memory.challenger, memory.holder, _winner(memory, turn)])
         return points[_sample_ids(memory, turn)], None
 
     def tell(
-        self, state: RaceState, turn: Turn, trials: Array, notes: None, fitness: Fitness
-    ) -> RaceState:
-        memory = state.memory
+        self, memory: RaceMemory, turn: Turn, trials: Array, notes: None, fitness: Fitness
+    ) -> RaceMemory:
         belongs = _sample_ids(memory, turn)[None] == jnp.arange(3)[:, None]
         tallies = jax.vmap(lambda tally, chosen: tally.add(fitness, chosen & turn.active))(
             memory.tallies, belongs
         )
         age = memory.age + turn.evaluated.astype(memory.age.dtype)
-        memory, fresh = memory._replace(tallies=tallies, age=age), _moments(tallies, 2)
+        memory, fresh = memory._replace(tallies=tallies, age=age), tree_rows(tallies, 2)
         estimate = Estimate(_winner(memory, turn), fresh.fitness(fitness), stderr=fresh.stderr)
         is_known = (age == 3 * memory.third) & (fresh.count > jnp.maximum(fresh.failures, 1))
-        estimate = choose(is_known, estimate, memory.estimate)
-        return state._replace(memory=memory._replace(estimate=estimate))
+        return memory._replace(estimate=choose(is_known, estimate, memory.estimate))
 
-    def is_over(self, state: RaceState) -> Array:
-        return state.memory.age >= 3 * state.memory.third
-
-    def noise_estimate(self, state: RaceState) -> Estimate:
-        return state.memory.estimate
-
-    def _with_race(
-        self,
-        state: SearchState[PyTree],
-        turn: Turn,
-        challenger: Array,
-        third: Array,
-        last: Estimate,
-    ) -> RaceState:
-        memory = RaceMemory(
-            challenger=challenger,
-            holder=turn.leader,
-            tallies=Moments(*[jnp.zeros(3, turn.dtype)] * len(Moments._fields)),
-            age=jnp.zeros_like(turn.nfev),
-            third=third,
-            estimate=last,
-        )
-        return state._replace(memory=memory)
-
-
-def _moments(tallies: Moments, index: int) -> Moments:
-    return jax.tree.map(lambda array: array[index], tallies)
+    def is_over(self, memory: RaceMemory) -> Array:
+        return memory.age >= 3 * memory.third
 
 
 def _sample_ids(memory: RaceMemory, turn: Turn) -> Array:
@@ -161,7 +123,7 @@ def _sample_ids(memory: RaceMemory, turn: Turn) -> Array:
 
 
 def _winner(memory: RaceMemory, turn: Turn) -> Array:
-    challenger, holder = _moments(memory.tallies, 0), _moments(memory.tallies, 1)
+    challenger, holder = tree_rows(memory.tallies, 0), tree_rows(memory.tallies, 1)
     margin = _CLEAR_LEAD * jnp.nan_to_num(jnp.hypot(challenger.stderr, holder.stderr))
     holder = holder._replace(mean=holder.mean + margin)
     stays = better(holder.fitness(turn.leader_fitness), challenger.fitness(turn.leader_fitness))
@@ -169,28 +131,23 @@ def _winner(memory: RaceMemory, turn: Turn) -> Array:
 
 
 class UnderNoise(Plan):
-    def __init__(
-        self, width: int, options: DefaultSettings, uses_pool: bool, scheme_id: int
-    ) -> None:
-        self._gaussian = GaussianSearch.for_default(width, options)
-        self._race = Race.for_default(width, options)
-        pool = PoolSearch.for_default(width, options)
-        searches: list[AnySearch] = [pool, self._gaussian, self._race]
-        super().__init__(searches, [-1, scheme_id, scheme_id], pool.width, uses_pool)
+    def __init__(self, settings: DefaultSettings, width: int, uses_pool: bool) -> None:
+        self._gaussian, self._race = GaussianSearch(settings, width), Race(settings, width)
+        super().__init__([PoolSearch(settings, width), self._gaussian, self._race], uses_pool)
 
-    def expected_evaluations(self, traits: Traits, budget: int) -> tuple[float, ...]:
-        explores = _EXPLORATION * budget >= _SHORTEST_EXPLORATION * traits.dim
+    def expected_evaluations(self, budget: int) -> list[float]:
+        explores = _EXPLORATION * budget >= _SHORTEST_EXPLORATION * self.pool.settings.traits.dim
         pool, races = explores * _POOL_SHARE * budget, 2 * _RACE_SHARE * budget
-        return pool, budget - pool - races, races, self.pool.width
+        return [pool, budget - pool - races, races]
 
     def pool_length(self, turn: Turn) -> Array:
         return jnp.maximum(_POOL_SHARE * horizon(turn), 1)
 
-    def choose_stage(self, state: TeamState, turn: Turn) -> TeamState:
+    def next_slot(self, state: TeamState, turn: Turn) -> tuple[TeamState, Slot]:
         last, planned = state.memory.slot.stage, horizon(turn)
-        is_first = last == len(self.stages)
+        is_first = last == self.opening_stage
         spent, left = (n.astype(turn.dtype) for n in (turn.nfev, turn.budget - turn.nfev))
-        last_race = jnp.maximum(_RACE_SHARE * planned, SHORTEST)
+        last_race = jnp.maximum(_RACE_SHARE * planned, _SHORTEST_RACE)
         # A slot can end a batch later than it is due to.
         before_last = left - last_race - turn.width
         races = (before_last < 1) | ~(is_first | (last == RACE_STAGE))
@@ -200,40 +157,30 @@ class UnderNoise(Plan):
         explores = has_time & (spent < 0.9 * exploration)
         by_pool = is_first & has_time & self.uses_pool
         chosen = jnp.where(races, RACE_STAGE, jnp.where(by_pool, _POOL, jnp.int32(_GAUSSIAN)))
-        searching = choose(by_pool, state, self._with_new_gaussian(state, turn, explores))
-        state = choose(races, self._with_new_race(state, turn, before_last), searching)
+        gaussian, own = self._gaussian, own_memory(state, self._gaussian)
+        refining = gaussian.refining(own, turn, jnp.where(is_first, WIDE, _REFINING_STEP_SIZE))
+        restarted = choose(explores, gaussian.started(own, turn, None), refining)
+        searching = choose(by_pool, state, with_own(state, gaussian, restarted))
+        racing = with_own(state, self._race, self._new_race(state, turn, before_last))
 
         most = jnp.where(explores, exploration - spent, planned - spent)
         most = jnp.where(by_pool, self.pool_length(turn), most)
         most = jnp.where(races, left, jnp.minimum(most, before_last))
-        return self.with_slot(state, Slot.new(chosen, turn, most))
+        return choose(races, racing, searching), Slot.new(chosen, turn, most)
 
-    def _with_new_gaussian(self, state: TeamState, turn: Turn, explores: Array) -> TeamState:
-        gaussian, own = self._gaussian, state_of(state, self._gaussian)
-        is_first = state.memory.slot.stage == len(self.stages)
-        step_size, one = jnp.where(is_first, WIDE, _REFINING_STEP_SIZE), jnp.ones((), turn.dtype)
-        has_x0 = state.memory.opening.given > 0
-        refining = gaussian.patient(gaussian.started_with(own, turn, step_size, one, has_x0))
-        exploring = gaussian.restarted(own, turn, has_x0)
-        return with_state(state, gaussian, choose(explores, exploring, refining))
-
-    def _with_new_race(self, state: TeamState, turn: Turn, before_last: Array) -> TeamState:
+    def _new_race(self, state: TeamState, turn: Turn, before_last: Array) -> RaceMemory:
         """The challenger is the point at which the last slot ended."""
         slot, left = state.memory.slot, (turn.budget - turn.nfev).astype(turn.dtype)
-        last_slot = (turn.nfev - slot.began_at).astype(turn.dtype)
-        length = jnp.maximum(_RACE_SHARE * last_slot, turn.width)
+        length = jnp.maximum(_RACE_SHARE * slot.spent(turn), turn.width)
         length = jnp.maximum(jnp.where(before_last - length < 1, left, length), 3)
-        of_gaussian = self._gaussian.answer(state_of(state, self._gaussian))
+        of_gaussian = own_memory(state, self._gaussian).noise.average
         challenger = jnp.where(slot.stage == _POOL, state.population[state.best], of_gaussian)
-        own = state_of(state, self._race)
-        own = self._race.between(own, turn, challenger, length.astype(turn.nfev.dtype))
-        return with_state(state, self._race, own)
+        last = own_memory(state, self._race).estimate
+        return RaceMemory.new(turn, challenger, length.astype(turn.nfev.dtype), last)
 
     def points_in_generation(self, state: TeamState, turn: Turn) -> Array:
         """A slot stops at the end of a batch, so that the last race has its evaluations."""
-        size = super().points_in_generation(state, turn)
-        if turn.stage == len(self.stages):
-            return size
         began_at = turn.nfev - jnp.asarray(turn.start, turn.nfev.dtype)
         left = jnp.clip(state.memory.slot.ends_at - began_at, 1, 2**30).astype(jnp.int32)
-        return jnp.minimum(size, -(-left // turn.width) * turn.width)
+        whole_batches = -(-left // turn.width) * turn.width
+        return jnp.minimum(super().points_in_generation(state, turn), whole_batches)

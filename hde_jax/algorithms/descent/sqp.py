@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from hde_jax.algorithms.descent.active_set import ActiveSet, QuadraticProgram, solve
 from hde_jax.algorithms.descent.curvature import LARGEST_FULL, Curvature
-from hde_jax.algorithms.descent.region import Region, Sample, finite_or_zero
+from hde_jax.algorithms.descent.task import Sample, Task, finite_or_zero
 from hde_jax.xla.linalg import exact_product
 
 _PENALTY = 1.5  # times the multiplier
@@ -48,8 +48,8 @@ class SqpState(NamedTuple):
             is_repair=jnp.bool(False),
         )
 
-    def merit(self, region: Region, outputs: Array) -> Array:
-        violations = region.violations(outputs)
+    def merit(self, task: Task, outputs: Array) -> Array:
+        violations = task.violations(outputs)
         penalised = outputs[0] + (self.penalties * violations).sum()
         return jnp.where(self.is_repair, _norm(self.weights * violations), penalised)
 
@@ -66,7 +66,7 @@ class SqpState(NamedTuple):
 
 def sqp_direction(
     sqp: SqpState,
-    region: Region,
+    task: Task,
     sample: Sample,
     curvature: Curvature,
     *,
@@ -74,10 +74,10 @@ def sqp_direction(
     is_needed: Array,
 ) -> tuple[Array, SqpState]:
     """The d that minimises g'd + d'B d / 2 within the bounds and the linearised constraints."""
-    count, epsilon = len(sqp.multipliers), region.epsilon
+    count, epsilon = len(sqp.multipliers), task.epsilon
     gradient = jnp.where(must_restore, 0, sample.slopes[0])
-    is_free, bound_rows = _bound_rows(sqp, region, sample, must_restore)
-    lower, upper = _linearised_limits(region, sample, bound_rows, must_restore)
+    is_free, bound_rows = _bound_rows(sqp, task, sample, must_restore)
+    lower, upper = _linearised_limits(task, sample, bound_rows, must_restore)
 
     def times_inverse(vectors: Array) -> Array:
         mask = jnp.broadcast_to(is_free, vectors.shape)
@@ -105,8 +105,7 @@ def sqp_direction(
 
     predicted = sample.outputs + exact_product(sample.slopes, direction)
     before, after = (
-        _norm(weights[:count] * region.violations(outputs))
-        for outputs in (sample.outputs, predicted)
+        _norm(weights[:count] * task.violations(outputs)) for outputs in (sample.outputs, predicted)
     )
     slack = 100 * epsilon**0.6 * jnp.sqrt(jnp.abs((gradient * program.free).sum()))
     is_repair = must_restore | ((before > 0) & (after > 0.01 * before + slack))
@@ -122,12 +121,12 @@ def sqp_direction(
         promise=sqp.promise,
         is_repair=is_repair,
     )
-    predicted_gain = sqp.merit(region, sample.outputs) - sqp.merit(region, predicted)
+    predicted_gain = sqp.merit(task, sample.outputs) - sqp.merit(task, predicted)
     return direction, sqp._replace(promise=predicted_gain)
 
 
 def _bound_rows(
-    sqp: SqpState, region: Region, sample: Sample, must_restore: Array
+    sqp: SqpState, task: Task, sample: Sample, must_restore: Array
 ) -> tuple[Array, Array]:
     """Which coordinates are free, and the unit rows of the bounds that enter the subproblem.
 
@@ -136,29 +135,29 @@ def _bound_rows(
     """
     dim, dtype = len(sample.point), sample.point.dtype
     if dim <= LARGEST_FULL:
-        return region.widths > 0, jnp.eye(dim, dtype=dtype)
+        return task.widths > 0, jnp.eye(dim, dtype=dtype)
     slope = sqp.lagrangian(sample.slopes)
-    below = region.in_widths(sample.point - region.lower)
-    above = region.in_widths(region.upper - sample.point)
-    is_active = (jnp.where(slope > 0, below, above) < region.epsilon**0.75) & ~must_restore
-    is_free = (region.widths > 0) & ~is_active
+    below = task.in_widths(sample.point - task.lower)
+    above = task.in_widths(task.upper - sample.point)
+    is_active = (jnp.where(slope > 0, below, above) < task.epsilon**0.75) & ~must_restore
+    is_free = (task.widths > 0) & ~is_active
     _, nearest = lax.top_k(jnp.where(is_free, -jnp.minimum(below, above), -1), LARGEST_FULL)
     rows = jnp.sort(nearest)[:, None] == jnp.arange(dim, dtype=jnp.int32)[None]
     return is_free, rows.astype(dtype)
 
 
 def _linearised_limits(
-    region: Region, sample: Sample, bound_rows: Array, must_restore: Array
+    task: Task, sample: Sample, bound_rows: Array, must_restore: Array
 ) -> tuple[Array, Array]:
     """Limits on `rows @ d`, drawn in by a margin so that rounding leaves the point feasible."""
-    assert region.limits is not None
-    lower, upper, values = region.limits.lower, region.limits.upper, sample.outputs[1:]
-    sensitivity = exact_product(jnp.abs(sample.slopes[1:]), jnp.abs(region.in_widths(sample.point)))
-    margin = _MARGIN * region.epsilon * (jnp.abs(values) + sensitivity)
-    margin += jnp.where(must_restore, region.violations(sample.outputs) / 2, 0)
+    assert task.limits is not None
+    lower, upper, values = task.limits.lower, task.limits.upper, sample.outputs[1:]
+    sensitivity = exact_product(jnp.abs(sample.slopes[1:]), jnp.abs(task.in_widths(sample.point)))
+    margin = _MARGIN * task.epsilon * (jnp.abs(values) + sensitivity)
+    margin += jnp.where(must_restore, task.violations(sample.outputs) / 2, 0)
     margin = jnp.minimum(margin, (upper - lower) / 2)
-    below = exact_product(bound_rows, region.in_widths(region.lower - sample.point))
-    above = exact_product(bound_rows, region.in_widths(region.upper - sample.point))
+    below = exact_product(bound_rows, task.in_widths(task.lower - sample.point))
+    above = exact_product(bound_rows, task.in_widths(task.upper - sample.point))
     return (
         jnp.concatenate([lower - values + margin, below]),
         jnp.concatenate([upper - values - margin, above]),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hde_jax.algorithms.descent.region import Region, Sample, finite_or_zero
+from hde_jax.algorithms.descent.task import Sample, Task, finite_or_zero
 
 _SMALLEST_SIZE = 1e-2  # of the box's width; spacings are relative to a coordinate's size
 _WIDEST_FORWARD = 1e-2
@@ -38,8 +38,8 @@ class Stencil(NamedTuple):
     rises: Array  # [2, D, 1 + m]: their outputs minus the trial's
 
     @classmethod
-    def new(cls, region: Region, output_count: int) -> "Stencil":
-        can_move, dim, dtype = region.widths > 0, len(region.lower), region.lower.dtype
+    def new(cls, task: Task, output_count: int) -> "Stencil":
+        can_move, dim, dtype = task.widths > 0, len(task.lower), task.lower.dtype
         movable = can_move.sum(dtype=jnp.int32)
         ranks = jnp.where(can_move, jnp.cumsum(can_move, dtype=jnp.int32) - 1, 2**30)
         return cls(
@@ -59,12 +59,16 @@ class Stencil(NamedTuple):
         """How many probes a gradient needs."""
         return jnp.where(self.is_survey | (self.spacing > 0), 2 * self.movable, self.movable)
 
-    def around(self, region: Region, point: Array, rounding: Array, printed: Array) -> "Stencil":
-        """The stencil of a point at which the objective has the given rounding error.
-
-        `printed` is the `printed_precision` of its values.
-        """
-        widths, epsilon = region.widths, region.epsilon
+    def around(self, task: Task, point: Array, best: Sample, origin: Sample) -> "Stencil":
+        """The stencil of a point near those samples. f is rounded by eps (|f| + sum |g x|)."""
+        widths, epsilon = task.widths, task.epsilon
+        values = jnp.stack([best.outputs[0], origin.outputs[0]])
+        sensitivity = jnp.abs(origin.slopes[0] * task.in_widths(origin.point)).sum()
+        rounding = epsilon * (jnp.abs(values[0]) + sensitivity)
+        printed = (
+            printed_precision(values) if task.layout.reads_digits else jnp.zeros_like(rounding)
+        )
+        rounding = jnp.where(printed > 0, jnp.maximum(rounding, printed * abs(values[0])), rounding)
         sizes = jnp.clip(jnp.abs(point), _SMALLEST_SIZE * widths, widths)
         # h = 2 sqrt(rounding / f'') minimises the sum of the rounding and truncation errors.
         balanced = jnp.minimum(
@@ -76,9 +80,9 @@ class Stencil(NamedTuple):
         lengths = jnp.where(self.spacing > 0, central, forward)
         lengths = jnp.where(self.is_survey, _COARSE_SPACING * widths, lengths)
         lengths = jnp.maximum(lengths, 4 * epsilon * jnp.abs(point))
-        first = jnp.where(point + lengths <= region.upper, lengths, -lengths)
+        first = jnp.where(point + lengths <= task.upper, lengths, -lengths)
         targets = point[None] + jnp.array([[1], [-1]], point.dtype) * first[None]
-        return self._replace(targets=jnp.clip(targets, region.lower[None], region.upper[None]))
+        return self._replace(targets=jnp.clip(targets, task.lower[None], task.upper[None]))
 
     def probes(self, point: Array, numbers: Array) -> Array:
         """The probes with these numbers. Any other number gives the point itself."""
@@ -86,12 +90,12 @@ class Stencil(NamedTuple):
         return jnp.where(self.numbers[:1] == numbers[:, None], self.targets[:1], probes)
 
     def record(
-        self, region: Region, centre: Sample, outputs: Array, first: Array, end: Array
+        self, task: Task, centre: Sample, outputs: Array, first: Array, end: Array
     ) -> "Stencil":
         """Stores the outputs of the probes numbered from `first` up to `end`."""
         is_new = (self.numbers >= first) & (self.numbers < end)
         told = outputs.at[self.numbers - first].get(mode="clip", wrap_negative_indices=False)
-        offsets = (self.targets - centre.point[None]) / region.widths[None]
+        offsets = (self.targets - centre.point[None]) / task.widths[None]
         return self._replace(
             done=jnp.where(end > first, end, self.done),
             offsets=jnp.where(is_new, offsets, self.offsets),
@@ -128,8 +132,8 @@ class Stencil(NamedTuple):
         share = jnp.where(self.spacing > 0, _CENTRAL_RESOLUTION, _FORWARD_RESOLUTION)
         return jnp.where(self.is_survey, _COARSE_RESOLUTION, share) * jnp.abs(self.offsets[0])
 
-    def widen(self, region: Region) -> "Stencil":
-        spacing = jnp.clip(_WIDENING * self.spacing, central_spacing(region), _WIDEST)
+    def widen(self, task: Task) -> "Stencil":
+        spacing = jnp.clip(_WIDENING * self.spacing, central_spacing(task), _WIDEST)
         return self._replace(spacing=spacing, done=jnp.int32(0))
 
     def update_bends(self, move: Array, change: Array) -> "Stencil":
@@ -153,5 +157,5 @@ def printed_precision(values: Array) -> Array:
     return jnp.where(are_whole.all(0), 0.5 / shifted[0], 0).max()
 
 
-def central_spacing(region: Region) -> float:
-    return float(region.epsilon ** (1 / 3))
+def central_spacing(task: Task) -> float:
+    return float(task.epsilon ** (1 / 3))

@@ -22,6 +22,7 @@ from hde_jax.algorithms.base import (
     width_for_machine,
 )
 from hde_jax.algorithms.descent.local_search import Descent, DescentState
+from hde_jax.algorithms.descent.task import can_descend
 from hde_jax.algorithms.fronts.population import (
     SCHEME_COUNT,
     Candidates,
@@ -146,7 +147,7 @@ class FrontSearch(Algorithm[FrontMemory]):
 
     def stage_shapes(self, traits: Traits) -> tuple[Stage, ...]:
         evolving = Stage(self.width, largest_array=(self.capacity(traits.dim) + self.width) ** 2)
-        return evolving, *(_DESCENT.stage_shapes(traits) if _DESCENT.suits(traits) else ())
+        return evolving, *(_DESCENT.stage_shapes(traits) if can_descend(traits) else ())
 
     def expected_evaluations(self, traits: Traits, budget: int) -> tuple[float, ...]:
         return (budget, _share(traits) * budget)[: len(self.stage_shapes(traits))]
@@ -208,7 +209,7 @@ class FrontSearch(Algorithm[FrontMemory]):
 
     def finish(self, state: FrontState, turn: Turn) -> FrontState:
         memory = state.memory
-        if not _DESCENT.suits(turn.traits):
+        if not can_descend(turn.traits):
             return state
         ends = turn.nfev >= memory.until
         if turn.stage == DESCENDING:
@@ -228,8 +229,8 @@ class FrontSearch(Algorithm[FrontMemory]):
             return turn.nfev + jnp.clip(evaluations, 0, left / 2).astype(int)
 
         due_at = (turn.nfev - memory.evolved).astype(turn.dtype) / share
-        can_descend = population.on_front.any() & turn.continuous.any()
-        rest = jnp.where(can_descend, due_at - turn.nfev.astype(turn.dtype), _LONGEST_SLOT * budget)
+        has_start = population.on_front.any() & turn.continuous.any()
+        rest = jnp.where(has_start, due_at - turn.nfev.astype(turn.dtype), _LONGEST_SLOT * budget)
         evolving = memory._replace(stage=jnp.int32(EVOLVING), until=after(rest))
 
         goal, best, start = next_goal(population, memory.slots_begun, turn)

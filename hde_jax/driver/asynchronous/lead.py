@@ -1,30 +1,24 @@
-"""The run itself, at one batch whose values arrive in any order, among those of other calls.
-
-Those other calls are added to the run here, in NumPy.
-"""
+"""The run itself, at one batch whose values arrive in any order, among those of other calls."""
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
+import jax
 import numpy as np
 
-from hde_jax.algorithms.selection import Fitness
+from hde_jax.algorithms.base import SearchState
+from hde_jax.algorithms.selection import Fitness, better
 from hde_jax.core.result import Result, Status
 from hde_jax.core.run import Run
 from hde_jax.core.setup import Setup
 from hde_jax.driver.stepper import Position, Stepper
+from hde_jax.trees import tree_rows
 from hde_jax.xla.packing import pack, unpack
 
 NO_PLACE = -1
-
-
-class Rank(NamedTuple):
-    """Compares as `selection.better` does: the lower tuple is the better point."""
-
-    violation: float
-    value: float
+_SAVED = "trials", "points", "values", "rows", "members"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +29,7 @@ class Call:
     point: np.ndarray  # as the objective sees it
     row: int = NO_PLACE  # in the lead's batch, if it is one of the lead's
     member: int = NO_PLACE  # that it replaces if it is no worse
+    original: "Call | None" = None  # of which it is another draw, under noise
     notes: object = None  # for the filler that made it
 
     @classmethod
@@ -46,78 +41,45 @@ class Call:
         return cls(trial, space.decode(trial, np), member=member, notes=notes)
 
 
-class Finished(NamedTuple):
-    call: Call
-    values: np.ndarray  # the objective's, then any violation and constraint values
-
-
-def rank_of(setup: Setup, values: np.ndarray) -> Rank:
-    """NaN ranks last, as in `fitness_of`."""
-    value, violation = setup.sign * float(values[0]), float(values[1]) if setup.constrained else 0.0
-    is_usable = value < math.inf
-    if math.isnan(violation) or (setup.constrained and not violation and not is_usable):
-        violation = math.inf
-    return Rank(violation, value if is_usable else math.inf)
-
-
-def best_rank(run: Run) -> Rank:
-    value, violation, _ = run.best_fitness
-    return Rank(0.0 if violation is None else float(violation), float(value))
-
-
-def with_call(setup: Setup, run: Run, finished: Finished) -> Run:
-    """Counts the call, and keeps its point where that is an improvement, as `record` does."""
-    call, rank = finished.call, rank_of(setup, finished.values)
-    nfev: Any = run.nfev + 1
-    run = run._replace(nfev=nfev)
-    if run.reached is not None and setup.milestones is not None and not rank.violation:
-        is_new = (run.reached == 0) & (rank.value <= setup.sign * setup.milestones)
-        reached: Any = np.where(is_new, nfev, run.reached)
-        run = run._replace(reached=reached)
-    has_estimate = run.stderr is not None and not math.isnan(run.stderr)
-    if rank < best_rank(run) and not has_estimate:
-        point: Any = call.point
-        run = run._replace(
-            best_point=point,
-            best_fitness=_fitness(setup, rank, slack=0),
-            improved_at=None if run.improved_at is None else np.maximum(nfev, run.improved_at),
-        )
-    return _selected(setup, run, call, rank) if 0 <= call.member < run.search.size else run
-
-
-def member_ranks(run: Run) -> list[Rank]:
-    """Of the members in use, with the violations that are tolerated for now left out."""
-    value, _, excess = run.search.fitness
-    excesses = np.zeros(len(value)) if excess is None else excess
-    return list(map(Rank, excesses.tolist(), value.tolist()))[: run.search.size]
-
-
-def _selected(setup: Setup, run: Run, call: Call, rank: Rank) -> Run:
-    search, members = run.search, member_ranks(run)
-    fitness = _fitness(setup, rank, slack=0 if run.slack is None else float(run.slack))
-    ranked = Rank(float(fitness.excess or 0), rank.value)
-    if members[call.member] < ranked:
-        return run
-
-    def put(array: Any, new: Any) -> Any:
-        if array is not None:
-            array = np.array(array)
-            array[call.member] = new
-        return array
-
-    best: Any = np.int32(call.member if ranked < members[search.best] else int(search.best))
-    population, kept = put(search.population, call.trial), map(put, search.fitness, fitness)
-    return run._replace(
-        search=search._replace(population=population, fitness=Fitness(*kept), best=best)
-    )
-
-
-def _fitness(setup: Setup, rank: Rank, slack: float) -> Fitness:
-    number = setup.space.dtype.type
+def fitness_from(setup: Setup, values: np.ndarray) -> Fitness:
+    """Of one row of a table of values. NaN ranks last, as in `fitness_of`."""
+    value, worst = setup.sign * values[0], values.dtype.type(np.inf)
+    is_usable = value < worst
     if not setup.constrained:
-        return Fitness(number(rank.value))
-    excess = 0 if rank.violation <= slack else rank.violation
-    return Fitness(number(rank.value), number(rank.violation), number(excess))
+        return Fitness(value if is_usable else worst)
+    violation = values[1] if values[1] > 0 or (is_usable and values[1] == 0) else worst
+    return Fitness(value if is_usable else worst, violation, excess=violation)
+
+
+def _with_call(setup: Setup, run: Run, call: Call, values: np.ndarray) -> Run:
+    """What `record` does, in NumPy, as a program would cost five times the rest of the search."""
+    fitness, nfev = fitness_from(setup, values), run.nfev + 1
+    changes: dict[str, Any] = {"nfev": nfev}
+    if run.reached is not None and setup.milestones is not None and not fitness.violation:
+        is_new = (run.reached == 0) & (fitness.value <= setup.sign * setup.milestones)
+        changes["reached"] = np.where(is_new, nfev, run.reached)
+    if better(fitness, run.best_fitness) and (run.stderr is None or np.isnan(run.stderr)):
+        changes |= {"best_point": call.point, "best_fitness": fitness}
+        if run.improved_at is not None:
+            changes["improved_at"] = np.maximum(nfev, run.improved_at)
+    if 0 <= call.member < run.search.size:
+        changes["search"] = _selected(run, call, fitness)
+    return run._replace(**changes)
+
+
+def _selected(run: Run, call: Call, fitness: Fitness) -> SearchState[Any]:
+    search, member = run.search, call.member
+    if run.slack is not None and fitness.violation is not None and fitness.violation <= run.slack:
+        fitness = fitness._replace(excess=0 * fitness.violation)
+    if better(tree_rows(search.fitness, member), fitness):
+        return search
+    leads = better(fitness, tree_rows(search.fitness, search.best))
+    population, kept = jax.tree.map(np.array, (search.population, search.fitness))
+    for array, new in zip((population, *kept), (call.trial, *fitness), strict=True):
+        if array is not None:
+            array[member] = new
+    best: Any = np.int32(member) if leads else search.best
+    return search._replace(population=population, fitness=kept, best=best)
 
 
 class Lead:
@@ -125,75 +87,67 @@ class Lead:
 
     Attributes:
         position: The run as it was when it asked for the batch.
-        run: That run in NumPy, with the calls from outside the batch that have finished since.
+        run: That run in NumPy, with every call counted that has finished since.
         calls: The batch; empty once the run has ended.
         unsent: Those of them that no worker has had.
-        finished: All calls that `position` does not count.
     """
 
     def __init__(self, stepper: Stepper, position: Position) -> None:
         self._stepper, self._setup = stepper, stepper.setup
         self.position = position = stepper.asked(position)
-        self.run: Run = unpack(position.runs)
+        self.run = self._asked = unpack(position.runs)
         self.calls = _calls_of(position)
         self.unsent = list(self.calls)
-        self.finished: list[Finished] = []
-        self._own: dict[int, Finished] = {}
-        self._more_draws: dict[int, list[float]] = {}
+        self._finished: dict[Call, np.ndarray] = {}  # with their rows of a table of values
 
     @property
     def nfev(self) -> int:
-        return int(self.run.nfev) + len(self._own)
+        return int(self.run.nfev)
 
     @property
     def is_complete(self) -> bool:
-        return len(self._own) == len(self.calls)
+        return all(call in self._finished for call in reversed(self.calls))
 
     @property
     def is_polishing(self) -> bool:
         return bool(self.calls) and int(self.run.status) != Status.RUNNING
 
     @property
-    def has_stalled(self) -> bool:
-        """By `stall_evals`, which must not wait for a slow call of the batch."""
-        patience = self._setup.stall_evals
-        if patience is None or self.is_polishing or self.run.stderr is not None:
-            return False
-        run = self._with(self._own.values())
-        return run.improved_at is not None and bool(run.nfev - run.improved_at >= patience)
+    def early_end(self) -> Status:
+        """By the rules that must not wait for a slow call of the batch; RUNNING if by none."""
+        run, setup = self.run, self._setup
+        if run.stderr is not None:  # a single draw proves nothing
+            return Status.RUNNING
+        if run.best_fitness.value <= float(setup.target) and not run.best_fitness.violation:
+            return Status.TARGET_REACHED
+        patience = math.inf if setup.stall_evals is None else int(setup.stall_evals)
+        has_stalled = self.nfev - int(run.improved_at or 0) >= patience
+        return Status.STALLED if has_stalled and not self.is_polishing else Status.RUNNING
 
-    def add(self, finished: Finished) -> None:
-        if finished.call.row == NO_PLACE:
-            self.run = with_call(self._setup, self.run, finished)
-        else:
-            self._own[finished.call.row] = finished
-        self.finished.append(finished)
-
-    def add_draw(self, call: Call, values: np.ndarray) -> None:
-        """Another draw of a noisy objective, which is of no use if the call's batch is past."""
-        if call in self.calls:
-            self._more_draws.setdefault(call.row, []).append(float(values[0]))
+    def add(self, call: Call, values: np.ndarray) -> None:
+        self.run, self._finished[call] = _with_call(self._setup, self.run, call, values), values
 
     def told(self) -> "Lead":
         """After the turn of this batch, of which the budget may have cut off the end."""
-        count = next(row for row in range(len(self.calls) + 1) if row not in self._own)
-        table = self._stepper.empty_table(self.position.source)
-        for row in range(count):
-            table[row] = self._own[row].values
-            if draws := self._more_draws.get(row):
-                table[row, 0] = sum(draws, float(table[row, 0])) / (len(draws) + 1)
-        position = self.position
-        if len(self.finished) > count:
-            rest = (finished for row, finished in self._own.items() if row > count)
-            position = position._replace(runs=pack(self._with(rest)))
-        answer = self._stepper.answer(np.asarray(count, np.int32), table)
-        return Lead(self._stepper, self._stepper.told(position, answer))
+        stepper, run = self._stepper, self._asked
+        count = [*(call in self._finished for call in self.calls), False].index(False)
+        table = stepper.empty_table(self.position.source)
+        draws: dict[Call | None, list[float]] = {call: [] for call in self.calls[:count]}
+        for call, values in self._finished.items():
+            if (sampled := call.original or call) in draws:
+                draws[sampled].append(float(values[0]))
+            if call in draws:
+                table[call.row] = values
+            else:
+                run = _with_call(self._setup, run, call, values)
+        table[:count, 0] = [sum(each) / len(each) for each in draws.values()]
+        position = self.position if run is self._asked else self.position._replace(runs=pack(run))
+        return Lead(stepper, stepper.told(position, np.asarray(count, np.int32), table))
 
     def ended(self, status: Status) -> "Lead":
         """With the search ended before its batch is."""
         code: Any = np.int32(status)
-        run = self._with(self._own.values())._replace(status=code)
-        return Lead(self._stepper, self._stepper.resumed(run))
+        return Lead(self._stepper, self._stepper.resume(self.run._replace(status=code)))
 
     def trials_of(self, run: Run) -> np.ndarray:
         """The trials that another run of the same stage asks for."""
@@ -202,14 +156,29 @@ class Lead:
 
     def result(self) -> Result:
         """With every finished call, and a leading axis of one run."""
-        runs = pack(self._with(self._own.values()))
-        return self._stepper.result(self.position._replace(runs=runs))
+        return self._stepper.result(pack(self.run))
 
-    def _with(self, calls: Iterable[Finished]) -> Run:
-        run = self.run
-        for finished in calls:
-            run = with_call(self._setup, run, finished)
-        return run
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The finished calls, which a checkpoint needs besides the run of `position`."""
+        space, calls = self._setup.space, self._finished
+        columns = (
+            np.array([call.trial for call in calls], space.dtype).reshape(-1, space.dim),
+            np.array([call.point for call in calls], space.dtype).reshape(-1, space.dim),
+            np.array(list(calls.values()), space.dtype).reshape(-1, self._stepper.columns),
+            np.array([call.row for call in calls], np.int32),
+            np.array([call.member for call in calls], np.int32),
+        )
+        return dict(zip(_SAVED, columns, strict=True))
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        columns = (arrays.get(name, ()) for name in _SAVED)
+        for trial, point, values, row, member in zip(*columns, strict=True):
+            # Under other limits, the run may have asked for another batch.
+            if 0 <= row < len(self.calls) and np.array_equal(self.calls[row].trial, trial):
+                self.unsent.remove(self.calls[row])
+                self.add(self.calls[row], values)
+            else:
+                self.add(Call(trial, point, member=int(member)), values)
 
 
 def _calls_of(position: Position) -> list[Call]:

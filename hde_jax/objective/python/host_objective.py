@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-import sys
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,17 +16,18 @@ from hde_jax.objective.external import External
 from hde_jax.objective.known import Known
 from hde_jax.objective.layout import Layout
 from hde_jax.objective.objective import Objective
-from hde_jax.objective.python.host_function import HostFunction, ShouldStop, never
+from hde_jax.objective.python.host_function import HostFunction, Receive, ShouldStop, never
 from hde_jax.objective.python.outcomes import FailureLog
+from hde_jax.objective.python.workers import is_in_process
 from hde_jax.objective.record import Call, Record
 from hde_jax.objective.tracing.computation import Traced
 from hde_jax.objective.tracing.functions import thaw
 
 _EARLIEST = 3  # batches, as each may hold a single point
-_SECONDS_AT_A_TIME = 1.0
+_SECONDS_FOR_A_PART = 1.0
 
 
-@dataclasses.dataclass(slots=True)
+@dataclasses.dataclass(slots=True, eq=False)
 class Evaluations:
     """The results of a batch so far. They arrive in order, and survive an interruption."""
 
@@ -58,19 +59,16 @@ class Evaluations:
 
 
 class BatchRecord:
-    """Keeps the first few batches and the latest one."""
+    """Keeps the first few batches that need calls."""
 
     def __init__(self) -> None:
         self.earliest: list[Evaluations] = []
-        self.latest: Evaluations | None = None
 
     def add(self, batch: Evaluations, known: Known | None) -> None:
-        """A batch that needs no call does not count among the first."""
         assert batch.points is not None
-        is_early = len(self.earliest) < _EARLIEST and batch is not self.latest
+        is_early = len(self.earliest) < _EARLIEST and batch not in self.earliest
         if is_early and not (known and known.are_given(batch.points).all()):
             self.earliest.append(batch)
-        self.latest = batch
 
     def first_values(self, runs: int) -> np.ndarray:
         """Returns each run's first value, or NaN where it is infeasible or not known.
@@ -78,11 +76,8 @@ class BatchRecord:
         The runs are taken to have equal shares of the first batch.
         """
         batch = self.earliest[0] if self.earliest else Evaluations([])
-        if (
-            batch.points is None
-            or len(batch.values) < len(batch.points)
-            or len(batch.points) % runs
-        ):
+        is_whole = batch.points is not None and len(batch.values) == len(batch.points)
+        if not is_whole or len(batch.values) % runs:
             return np.full(runs, np.nan)
         is_feasible = True if batch.violations is None else batch.violations == 0
         return np.where(is_feasible, batch.values, np.nan).reshape(runs, -1)[:, 0]
@@ -102,13 +97,10 @@ class HostConstraints:
 
         self._constraints = [each for each in constraints if not each.is_on_aux]
         self._on_aux = [each for each in constraints if each.is_on_aux]
-        self._functions = [
-            None if c.fun is None else in_python(thaw(c.fun)) for c in self._constraints
+        self._if_nonlinear = [
+            None if each.fun is None else in_python(thaw(each.fun)) for each in self._constraints
         ]
-
-    @property
-    def functions(self) -> list[HostFunction]:
-        return [function for function in self._functions if function is not None]
+        self.functions = [function for function in self._if_nonlinear if function is not None]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The violations [n] and values [n, m] at decoded points [n, D], without the aux."""
@@ -141,10 +133,10 @@ class HostConstraints:
         return violation, np.concatenate(found)
 
     def evaluate_each(self, points: np.ndarray) -> list[np.ndarray | None]:
-        """Each constraint's values [n, size], or None if it failed at every point."""
-        pairs = zip(self._constraints, self._functions, strict=True)
+        """Each constraint's values [n, size], or None if it has only ever failed."""
+        pairs = zip(self._constraints, self._if_nonlinear, strict=True)
         return [
-            np.array(constraint.linear_values(points)) if fun is None else _values(fun, points)
+            np.array(constraint.linear_values(points)) if fun is None else fun.table(points)
             for constraint, fun in pairs
         ]
 
@@ -157,33 +149,6 @@ def sample(constraint: Constraint, layout: Layout, points: np.ndarray) -> np.nda
 def with_width(values: np.ndarray, width: int) -> np.ndarray:
     """Returns all NaN in `width` columns if a failed constraint left `values` too narrow."""
     return values if values.shape[1] >= width else np.full((len(values), width), np.nan)
-
-
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A constraint that failed at every point of one part has left it narrower."""
-    width = max(first.shape[1], second.shape[1])
-    for part in (first, second):
-        if part.shape[1] < width and not np.isnan(part).any():
-            raise _other_sizes(part.shape[1], width)
-    return np.concatenate([with_width(first, width), with_width(second, width)])
-
-
-def _other_sizes(least: int, most: int) -> ValueError:
-    return ValueError(
-        f"A constraint returned {least} values at one point and {most} at another. It must return "
-        "the same number everywhere."
-    )
-
-
-def _values(function: HostFunction, points: np.ndarray) -> np.ndarray | None:
-    rows: list[Any] = []
-    function.call(points, rows)
-    sizes = {len(row) for row in rows if np.ndim(row)}  # a point that failed has a lone NaN
-    if len(sizes) > 1:
-        raise _other_sizes(min(sizes), max(sizes))
-    if not sizes:
-        return None
-    return np.array([row if np.ndim(row) else np.full(max(sizes), row) for row in rows], float)
 
 
 @dataclasses.dataclass
@@ -213,11 +178,12 @@ class HostObjective:
         if isinstance(self.fun, External):
             returns = self.objective_count, self.has_aux
             self._objective = HostFunction("objective", self.fun, self.args, *shared, *returns)
+        self.functions = list(filter(None, [self._objective, *self._constraints.functions]))
         externals = [function.external for function in self.functions]
-        self._has_parts = bool(self._constraints.functions) and not any(
-            e.batched for e in externals
-        )
-        self._round, self._rounds_at_a_time = max((e.parallel for e in externals), default=1), 1
+        is_batched = any(external.batched for external in externals)
+        # Slow constraints go in parts of a batch, so that finished points are saved on time.
+        self._has_parts = bool(self._constraints.functions) and not is_batched
+        self._round, self._rounds_in_a_part = max((e.parallel for e in externals), default=1), 1
 
     @property
     def needs_keys(self) -> bool:
@@ -237,19 +203,18 @@ class HostObjective:
     @property
     def constraint_workers(self) -> float:
         """How many threads may evaluate the constraints at once."""
-        return min((function.workers for function in self._constraints.functions), default=math.inf)
-
-    @property
-    def functions(self) -> list[HostFunction]:
-        return list(filter(None, [self._objective, *self._constraints.functions]))
+        externals = [function.external for function in self._constraints.functions]
+        if any(is_in_process(each) or not each.takes_single_calls for each in externals):
+            return 0
+        return min((each.parallel for each in externals), default=math.inf)
 
     def abandon(self) -> None:
         for function in self.functions:
-            function.abandon()
+            function.runner.abandon()
 
     def hint_if_idle(self) -> None:
         if self._objective is not None:
-            self._objective.occupancy.hint_if_idle()
+            self._objective.runner.occupancy.hint_if_idle()
 
     def evaluate(
         self,
@@ -261,7 +226,8 @@ class HostObjective:
         """Completes `known`, unless it should stop after one of the calls."""
         known.points, known.keys = points, keys
         while True:
-            end = min(len(points), len(known.values) + self._points_at_a_time)
+            part = self._round * self._rounds_in_a_part if self._has_parts else len(points)
+            end = min(len(points), len(known.values) + part)
             if self.constraints:
                 self.add_constraints(points[:end], known)
             self.batches.add(known, self.known)
@@ -279,39 +245,27 @@ class HostObjective:
         """For the points up to `end`, which have their constraints. It hands `keep` the calls."""
         assert known.points is not None
         first = len(known.values)
-        points, keys = (
-            known.points[first:end],
-            None if known.keys is None else known.keys[first:end],
-        )
+        points = known.points[first:end]
+        keys = None if known.keys is None else known.keys[first:end]
         if not self.has_aux and self.record is None and self.known is None:
-            self.call(points, keys, known.values, should_stop)
+            self._stream(points, keys, known.values.extend, should_stop)
             return
         recalled = self.known.recall(points) if self.known else {}
         new = [row for row in range(len(points)) if row not in recalled]
-        made: list[Any] = []
-        used = 0
 
-        def take_in() -> None:
-            nonlocal used
-            while (row := len(known.values) - first) in recalled or used < len(made):
-                output, is_new = recalled.get(row) or (as_output(made[used]), True)
-                used += row not in recalled
+        def take_in(made: list[Any]) -> None:
+            waiting = deque(made)
+            while (row := len(known.values) - first) in recalled or waiting:
+                output, is_new = recalled.get(row) or (as_output(waiting.popleft()), True)
                 call = self._judged(known, first + row, output)
                 known.values.append(output.values)
                 if is_new:
                     keep(call)
 
-        def between_calls() -> bool:
-            take_in()
-            return should_stop()
-
-        take_in()
+        take_in([])
         if new and self.postponed:
             raise self.postponed.pop()
-        try:
-            self.call(points[new], None if keys is None else keys[new], made, between_calls)
-        finally:
-            take_in()
+        self._stream(points[new], None if keys is None else keys[new], take_in, should_stop)
 
     def keep(self, call: Call) -> None:
         if self.record is not None:
@@ -324,15 +278,20 @@ class HostObjective:
         into: list[Any],
         should_stop: ShouldStop = never,
     ) -> None:
-        """Appends what the objective gives, as `HostFunction.call` does."""
+        """Appends what the objective gives, which nothing judges or records."""
+        self._stream(points, keys, into.extend, should_stop)
+
+    def _stream(
+        self, points: np.ndarray, keys: np.ndarray | None, receive: Receive, should_stop: ShouldStop
+    ) -> None:
         if self._objective is not None:
-            self._objective.call(points, into, should_stop)
+            self._objective.stream(points, receive, should_stop)
             return
         assert isinstance(self.fun, Objective)
         assert keys is not None
         for point, key in zip(points, keys, strict=True):
             value, aux = _with_aux(self.fun.fun, point.copy(), key.copy())
-            into.append(Output(value.tolist(), snapshot(aux)) if self.has_aux else value.tolist())
+            receive([Output(value.tolist(), snapshot(aux)) if self.has_aux else value.tolist()])
             if should_stop():
                 return
 
@@ -359,17 +318,14 @@ class HostObjective:
             return
         started = time.perf_counter()
         violations, values = self._constraints.evaluate(points[done:])
-        rounds = len(violations) / self._round * _SECONDS_AT_A_TIME
-        self._rounds_at_a_time = max(1, int(rounds / max(time.perf_counter() - started, 1e-6)))
+        rounds = len(violations) / self._round * _SECONDS_FOR_A_PART
+        self._rounds_in_a_part = max(1, int(rounds / max(time.perf_counter() - started, 1e-6)))
         if known.violations is not None and known.constraint_values is not None:
             violations = np.concatenate([known.violations, violations])
-            values = _joined(known.constraint_values, values)
+            parts = known.constraint_values, values
+            width = max(part.shape[1] for part in parts)
+            values = np.concatenate([with_width(part, width) for part in parts])
         known.violations, known.constraint_values = violations, values
-
-    @property
-    def _points_at_a_time(self) -> int:
-        """Slow constraints go in parts of a batch, so that finished points are saved on time."""
-        return self._round * self._rounds_at_a_time if self._has_parts else sys.maxsize
 
 
 def as_output(given: Any) -> Output:

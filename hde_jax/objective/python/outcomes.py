@@ -7,6 +7,7 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,6 +81,8 @@ class FailureLog:
 
 
 class Occupancy:
+    """How much of their time the workers spend waiting for the end of a batch."""
+
     def __init__(self, workers: int) -> None:
         self._workers, self._has_hinted = workers, False
         self._seconds = self._busy_seconds = 0.0
@@ -88,10 +91,23 @@ class Occupancy:
     def now() -> float:
         return time.perf_counter()
 
-    def add_batch(self, start: float, ends: list[float]) -> None:
-        """A worker is busy until its last task ends, and those tasks are the last to end."""
-        self._seconds += max(ends, default=start) - start
-        self._busy_seconds += sum(end - start for end in sorted(ends)[-self._workers :])
+    @contextlib.contextmanager
+    def submitted(
+        self, pool: Executor, calls: list[tuple[Any, ...]]
+    ) -> Iterator[list[Future[Any]]]:
+        """Gives a future for each function and its arguments. It cancels those left unread."""
+        start, ends = self.now(), list[float]()
+        futures = [pool.submit(*call) for call in calls]
+        for future in futures:
+            future.add_done_callback(lambda _: ends.append(self.now()))
+        try:
+            yield futures
+        finally:
+            for future in futures:
+                future.cancel()
+            self._seconds += max(ends, default=start) - start
+            # A worker is busy until its last call ends, and those calls are the last to end.
+            self._busy_seconds += sum(end - start for end in sorted(ends)[-self._workers :])
 
     def hint_if_idle(self) -> None:
         if self._has_hinted or self._seconds < LONG_RUN:

@@ -6,7 +6,6 @@ value, and so run the code and data that the caller has.
 """
 
 import contextlib
-import dataclasses
 import functools
 import io
 import math
@@ -16,12 +15,11 @@ import random
 import subprocess
 import sys
 import threading
-import time
 import traceback
 import types
 import uuid
-from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -29,18 +27,19 @@ import cloudpickle
 import jax
 import loky
 import numpy as np
-from loky.process_executor import TerminatedWorkerError
+from loky.process_executor import BrokenProcessPool, ShutdownExecutorError
 
 from hde_jax.fingerprint import is_library, reachable
 from hde_jax.machine import core_count
 from hde_jax.objective.external import External
 from hde_jax.objective.layout import Layout
 from hde_jax.objective.python import worker_guard
-from hde_jax.objective.python.outcomes import Failure, Occupancy, Outcomes
+from hde_jax.objective.python.outcomes import Failure, Outcomes
+from hde_jax.objective.python.workers import Args, Runner, with_numpy_result
 from hde_jax.trees import PyTree
 
-# For each input, its value or its error's traceback; None if the worker lacks the function.
-_Returns = list[tuple[object, str | None]] | None
+_Return = tuple[object, str | None]  # what a call has returned, or else its error's traceback
+_Stops = tuple[Future[None], ...]  # the first that is done ends the call
 
 _IDLE_SECONDS = 60
 _TASKS_PER_WORKER = 4
@@ -53,31 +52,59 @@ _THREAD_LIMITS = (
 )
 
 
+class _Worker:
+    """It starts anew if it was killed or has crashed, even while it was idle."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        options = {"timeout": _IDLE_SECONDS, "env": environment, "initializer": _guard_starter()}
+        self._new_pool = functools.partial(loky.ProcessPoolExecutor, 1, **options)
+        self._pool = self._new_pool()
+
+    def run(self, *call: object, stops: _Stops = (), timeout: float | None = None) -> Any:
+        """Calls a function on its arguments, and is killed if the time is up or a stop comes."""
+        if not any(stop.done() for stop in stops):
+            try:
+                future = self._pool.submit(*call)
+            except (BrokenProcessPool, ShutdownExecutorError):
+                self._pool = self._new_pool()
+                future = self._pool.submit(*call)
+            if future in wait([future, *stops], timeout, FIRST_COMPLETED).done:
+                return future.result()
+            self.kill()
+        if any(stop.done() for stop in stops):
+            raise CancelledError
+        raise TimeoutError(
+            f"A call took longer than timeout={timeout} seconds and was ended. Raise timeout, or "
+            "pass on_error='skip' to rank such points last."
+        )
+
+    def kill(self) -> None:
+        self._pool.shutdown(kill_workers=True)
+
+
 class _IdleWorkers:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._workers: dict[int, list[loky.ProcessPoolExecutor]] = {}  # by their thread limit
+        self._workers: dict[object, list[_Worker]] = {}  # by their environment
         self._inherited: object = None  # the settings that they took from this process
 
     def dismiss_outdated(self) -> None:
-        now = jax.config.jax_enable_x64, Path.cwd(), list(sys.path), dict(os.environ)
+        now = Path.cwd(), list(sys.path), dict(os.environ)
         with self._lock:
             while self._inherited != now and self._workers:
                 for worker in self._workers.popitem()[1]:
-                    worker.shutdown(kill_workers=True)
+                    worker.kill()
             self._inherited = now
 
-    def take(self, threads: int) -> loky.ProcessPoolExecutor:
+    @contextlib.contextmanager
+    def borrowed(self, environment: dict[str, str]) -> Iterator[_Worker]:
         with self._lock:
-            if self._workers.get(threads):
-                return self._workers[threads].pop()
-        return loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, env=_environment(threads), initializer=_guard_starter()
-        )
-
-    def give_back(self, worker: loky.ProcessPoolExecutor, threads: int) -> None:
-        with self._lock:
-            self._workers.setdefault(threads, []).append(worker)
+            idle = self._workers.setdefault(tuple(environment.items()), [])
+            worker = idle.pop() if idle else _Worker(environment)
+        try:
+            yield worker
+        finally:
+            idle.append(worker)
 
 
 def _environment(threads: int) -> dict[str, str]:
@@ -116,97 +143,80 @@ def _guard_starter() -> Callable[[], None]:
 _idle = _IdleWorkers()
 
 
-@dataclasses.dataclass
-class _Task:
-    rows: range
-    worker: loky.ProcessPoolExecutor
-    is_loading: bool  # the worker starts and imports first, which a timeout does not count
-    deadline: float = math.inf
-
-
-class ProcessRunner:
+class ProcessRunner(Runner):
     """Several threads may call it at once."""
 
     def __init__(
-        self,
-        external: External,
-        fn: Callable[..., object],
-        args: tuple[object, ...],
-        layout: Layout,
-        occupancy: Occupancy,
+        self, external: External, args: Args, batch_size: int | None, layout: Layout
     ) -> None:
-        self._count, self._timeout = external.parallel, external.timeout
-        self._threads = max(1, core_count() // self._count)
-        self._skips = external.on_error == "skip"
+        super().__init__(external, args, batch_size)
+        self._count = min(external.parallel, self._most_calls or external.parallel)
+        self._timeout = external.timeout
+        self.environment = _environment(max(1, core_count() // external.parallel))
+        # Then each task is one input, so that a hang or a crash can be blamed on it.
+        self._sends_singly = self._skips or self._timeout is not None
         # The user's options and classes in a point must be the very ones that the function knows.
         held = reachable(layout.kinds, layout.structure)
         self._shared = [each for each in held if not is_library(_definition_of(each))]
-        self._pickle = functools.partial(_pickled, (fn, args, self._shared), external.noisy)
         self._on_each = _task_function(uuid.uuid4().hex, self._skips)
         self._function: bytes | None = None
         self._first_batch_lock = threading.Lock()
-        self._occupancy = occupancy
-        self._abandoned: Future[_Returns] = Future()
-
-    def abandon(self) -> None:
-        """Makes every call kill its workers and raise `CancelledError`, from now on."""
-        self._abandoned.set_result([])
-
-    @property
-    def environment(self) -> dict[str, str]:
-        return _environment(self._threads)
-
-    def reads_own_modules(self) -> bool:
-        """Whether a worker has imported one of the user's modules from the disk after all."""
-        names, worker = set(_users_modules()), _idle.take(self._threads)
-        try:
-            return bool(worker.submit(lambda: names & sys.modules.keys()).result())
-        finally:
-            _idle.give_back(worker, self._threads)
+        self._abandoned: Future[None] = Future()
 
     def __call__(self, inputs: list[PyTree]) -> Outcomes:
         with self._first_batch_lock:
             if self._function is None:
                 _idle.dismiss_outdated()
-                self._function = self._pickle()
-        start, ends = self._occupancy.now(), []
+                function = with_numpy_result(self._external.fn), self._args, self._shared
+                self._function = _pickled(function, self._external.noisy)
         size = 1 if self._sends_singly else math.ceil(len(inputs) / _TASKS_PER_WORKER / self._count)
-        rows = range(len(inputs))
-        waiting = [rows[first : first + size] for first in rows[::size]]
-        running: dict[Future[_Returns], _Task] = {}
-        outcomes: dict[int, object] = {}
-        try:
-            for row in rows:
-                while row not in outcomes:
-                    while waiting and len(running) < self._count:
-                        self._start(waiting.pop(0), inputs, running)
-                    before = len(running)
-                    self._collect(inputs, running, outcomes)
-                    ends += [self._occupancy.now()] * (before - len(running))
-                yield outcomes.pop(row)
-        finally:  # nobody will read what the workers are still computing
-            for task in running.values():
-                task.worker.shutdown(kill_workers=True)
-            self._occupancy.add_batch(start, ends)
+        closed: Future[None] = Future()
+        run = functools.partial(self._run, (closed, self._abandoned))
+        tasks = [(run, inputs[first : first + size]) for first in range(0, len(inputs), size)]
+        with ThreadPoolExecutor(self._count) as waiters:  # a thread waits for each worker
+            try:
+                with self.occupancy.submitted(waiters, tasks) as futures:
+                    for future in futures:
+                        yield from future.result()
+            finally:  # nobody will read what the workers are still computing
+                closed.set_result(None)
 
-    @property
-    def _sends_singly(self) -> bool:
-        """Whether each task is one input, so that a hang or a crash can be blamed on it."""
-        return self._skips or self._timeout is not None
+    def needs_check(self) -> bool:
+        """With a timeout, only if a worker has imported one of the user's modules after all."""
+        if self._timeout is None:
+            return True
+        names = set(_users_modules())
+        with _idle.borrowed(self.environment) as worker:
+            return bool(worker.run(lambda: names & sys.modules.keys()))
 
-    def _start(
-        self, rows: range, inputs: list[PyTree], running: dict[Future[_Returns], _Task]
-    ) -> None:
-        given = [] if self._sends_singly else inputs[rows.start : rows.stop]
-        while True:
-            task = _Task(rows=rows, worker=_idle.take(self._threads), is_loading=self._sends_singly)
-            with contextlib.suppress(TerminatedWorkerError):  # it was killed while it was idle
-                running[self._submit(task, given)] = task
-                return
+    def abandon(self) -> None:
+        """Makes every call kill its workers and raise `CancelledError`, from now on."""
+        self._abandoned.set_result(None)
 
-    def _submit(
-        self, task: _Task, inputs: list[PyTree], function: bytes | None = None
-    ) -> Future[_Returns]:
+    def _run(self, stops: _Stops, inputs: list[PyTree]) -> list[object]:
+        """The outcomes of one task."""
+
+        def send(inputs: list[PyTree], timeout: float | None = None) -> list[_Return]:
+            run = functools.partial(worker.run, stops=stops, timeout=timeout)
+            message = self._message(inputs)
+            returns = run(self._on_each, message, None)
+            return run(self._on_each, message, self._function) if returns is None else returns
+
+        with _idle.borrowed(self.environment) as worker:
+            if self._sends_singly:  # it starts and imports first, for which no point is to blame
+                try:
+                    send([])
+                except BrokenProcessPool:  # it has died while idle, and its pool had yet to notice
+                    send([])
+            try:
+                returns = send(inputs, self._timeout)
+            except CancelledError:
+                raise
+            except Exception as error:
+                return [Failure.of(error)] * len(inputs)
+        return [returned if trouble is None else Failure(trouble) for returned, trouble in returns]
+
+    def _message(self, inputs: list[PyTree]) -> bytes:
         places = {id(each): place for place, each in enumerate(self._shared)}
 
         class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -214,54 +224,16 @@ class ProcessRunner:
                 return places.get(id(thing))
 
         Pickler(file := io.BytesIO()).dump(inputs)
-        return task.worker.submit(self._on_each, file.getvalue(), function)
-
-    def _collect(
-        self,
-        inputs: list[PyTree],
-        running: dict[Future[_Returns], _Task],
-        outcomes: dict[int, object],
-    ) -> None:
-        """Waits until a task ends or runs out of time, and deals with all that have."""
-        seconds_left = min(task.deadline for task in running.values()) - time.perf_counter()
-        patience = None if math.isinf(seconds_left) else max(seconds_left, 0)
-        wait([*running, self._abandoned], patience, FIRST_COMPLETED)
-        if self._abandoned.done():
-            raise CancelledError
-        for future, task in list(running.items()):
-            if not future.done() and time.perf_counter() < task.deadline:
-                continue
-            error = future.exception() if future.done() else self._timeout_error()
-            if error is not None and (task.is_loading or isinstance(error, KeyboardInterrupt)):
-                raise error  # no point is to blame
-            del running[future]
-            if error is None and future.result() is None:
-                task.is_loading, task.deadline = True, math.inf
-                running[self._submit(task, [], self._function)] = task
-            elif task.is_loading:
-                task.is_loading = False
-                task.deadline = time.perf_counter() + (self._timeout or math.inf)
-                given = inputs[task.rows.start : task.rows.stop]
-                running[self._submit(task, given)] = task
-            elif error is None:
-                for row, (returned, trouble) in zip(task.rows, future.result() or (), strict=True):
-                    outcomes[row] = returned if trouble is None else Failure(description=trouble)
-                _idle.give_back(task.worker, self._threads)
-            else:
-                outcomes.update(dict.fromkeys(task.rows, Failure.of(error)))
-                task.worker.shutdown(kill_workers=True)
-
-    def _timeout_error(self) -> TimeoutError:
-        return TimeoutError(
-            f"A call took longer than timeout={self._timeout} seconds and was ended. Raise "
-            "timeout, or pass on_error='skip' to rank such points last."
-        )
+        return file.getvalue()
 
 
-def _task_function(name: str, skips: bool) -> Callable[..., _Returns]:
-    """Returns what a worker runs: a closure, so that it need not import this package or JAX."""
+def _task_function(name: str, skips: bool) -> Callable[..., list[_Return] | None]:
+    """Returns what a worker runs: a closure, so that it need not import this package or JAX.
 
-    def attempt(fn: Callable[..., object], *arguments: object) -> tuple[object, str | None]:
+    That gives None if the worker has yet to be sent the function.
+    """
+
+    def attempt(fn: Callable[..., object], *arguments: object) -> _Return:
         try:
             return fn(*arguments), None
         except Exception:
@@ -269,7 +241,7 @@ def _task_function(name: str, skips: bool) -> Callable[..., _Returns]:
                 raise
             return None, traceback.format_exc().rstrip()
 
-    def on_each(inputs: bytes, function: bytes | None) -> _Returns:
+    def on_each(inputs: bytes, function: bytes | None) -> list[_Return] | None:
         loaded = vars(sys).setdefault("hde_jax_functions", {})  # which outlasts this closure
         if function is not None:
             for old in list(loaded)[:-_KEPT_FUNCTIONS]:
@@ -290,8 +262,21 @@ def _task_function(name: str, skips: bool) -> Callable[..., _Returns]:
 def _pickled(function: object, is_noisy: bool) -> bytes:
     """With the user's modules by value, unless they hold what cannot be sent, such as a lock."""
 
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, thing: Any) -> object:
+            # Copies of a random generator would give every worker the same noise.
+            if is_noisy and type(thing) is np.random.Generator:
+                return np.random.default_rng, ()
+            if is_noisy and type(thing) in (np.random.RandomState, random.Random):
+                return type(thing), ()
+            if type(thing) is _CACHE and not is_library(thing):  # which would go by its name
+                return functools.lru_cache(**thing.cache_parameters()), (thing.__wrapped__,)
+            if isinstance(thing, type) and _is_importable_pytree(thing):  # a copy is not registered
+                return NotImplemented
+            return super().reducer_override(thing)
+
     def dumps() -> bytes:
-        _FunctionPickler(file := io.BytesIO(), is_noisy).dump(function)
+        Pickler(file := io.BytesIO()).dump(function)
         return file.getvalue()
 
     with _PICKLING:
@@ -319,24 +304,6 @@ def _users_modules() -> dict[str, types.ModuleType]:
 
 def _definition_of(thing: object) -> object:
     return thing if isinstance(thing, type | types.FunctionType) else type(thing)
-
-
-class _FunctionPickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, file: io.BytesIO, is_noisy: bool) -> None:
-        super().__init__(file)
-        self._is_noisy = is_noisy
-
-    def reducer_override(self, thing: Any) -> object:
-        # Copies of a random generator would give every worker the same noise.
-        if self._is_noisy and type(thing) is np.random.Generator:
-            return np.random.default_rng, ()
-        if self._is_noisy and type(thing) in (np.random.RandomState, random.Random):
-            return type(thing), ()
-        if type(thing) is _CACHE and not is_library(thing):  # which would go by its name
-            return functools.lru_cache(**thing.cache_parameters()), (thing.__wrapped__,)
-        if isinstance(thing, type) and _is_importable_pytree(thing):  # a copy is not registered
-            return NotImplemented
-        return super().reducer_override(thing)
 
 
 def _is_importable_pytree(kind: type) -> bool:

@@ -55,7 +55,9 @@ class Traced:
             for vector in self.scalars
             for index in range(len(vector))
         ]
-        return jaxpr_as_fun(self.computation.jaxpr)(*scalars, *self.data, *inputs)
+        outputs = jaxpr_as_fun(self.computation.jaxpr)(*scalars, *self.data, *inputs)
+        # A constant comes as a type of JAX's own, which on old versions lacks some arithmetic.
+        return [jnp.asarray(output) for output in outputs]
 
     @property
     def aux_shapes(self) -> dict[str, Any] | None:

@@ -7,9 +7,9 @@ import contextlib
 import dataclasses
 import functools
 import time
-import types
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import CellType
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +37,7 @@ from hde_jax.objective.tracing.user_function import Selector, UserFunction
 from hde_jax.xla.rewriting import calling, rewritten
 
 POINTS = 4
-_PERTURBATIONS = 8  # each moves the inputs by a few units in the last place
+_PERTURBATIONS = 8
 _MARGIN = 16
 _REPEATS = 8  # two draws from a few options are often equal
 _SECONDS_FOR_REPEATS = 1.0
@@ -118,25 +118,28 @@ class Comparison:
         return bool((excess > 0).any() and (excess > self._rounding(point, value)).any())
 
     def _rounding(self, point: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """How far the last digits of x and of the formula's numbers can move the value.
+        """How far rounding can move the value: far where terms cancel, or the function is chaotic.
 
-        This is large where terms cancel, as near a minimum, and for a chaotic function.
+        One measure is the effect of the last digits of x and of the formula's numbers. Those of x
+        may be lost in a sum, so another is how rough the values are along a short line.
         """
-        random, spread = np.random.default_rng(0), _MARGIN * self._eps * self._least_size
+        random, space = np.random.default_rng(0), self.function.space
+        spread = self._eps * self._least_size
 
         def perturb(array: np.ndarray) -> np.ndarray:
-            return (array * (1 + self._eps * random.uniform(-4, 4, array.shape))).astype(
-                array.dtype
-            )
+            factors = 1 + self._eps * random.uniform(-4, 4, array.shape)
+            return (array * factors).astype(array.dtype)
 
-        for _ in range(_PERTURBATIONS):
-            moved = np.where(self.function.space.continuous, perturb(point), point)
-            traced = dataclasses.replace(
-                self.traced, scalars=tuple(map(perturb, self.traced.scalars))
-            )
-            if (found := self._values(traced, moved[None])) is not None:
-                spread = np.fmax(spread, _MARGIN * np.abs(found[0] - value))
-        return spread
+        start, shares = space.encode(point, np), np.arange(POINTS)[:, None] * self._eps ** (2 / 3)
+        for target in space.sample(_PERTURBATIONS):
+            line = space.decode((start + shares * (target - start)).astype(point.dtype), np)
+            scalars = tuple(map(perturb, self.traced.scalars))
+            traced = dataclasses.replace(self.traced, scalars=scalars)
+            found = self._values(traced, np.where(space.continuous, perturb(line), point))
+            if found is not None:
+                spread = np.fmax(spread, np.abs(found[0] - value))
+                spread = np.fmax(spread, np.abs(np.diff(found, 2, axis=0)).max(0))
+        return _MARGIN * spread
 
     @functools.cached_property
     def _eps(self) -> float:
@@ -313,38 +316,31 @@ def _draws(function: UserFunction) -> list[np.ndarray]:
 @contextlib.contextmanager
 def _no_tracer_kept(function: UserFunction) -> Iterator[None]:
     """Takes back the tracers that the function stores, as in a log, and refuses such a trace."""
-    known = reachable(function.fun, function.args)
-    own = users_functions(function.fun, function.args)
-    holders = [each for each in known if type(each) in (list, deque, dict, types.CellType)]
-    holders += {id(each.__globals__): each.__globals__ for each in own}.values()
-    before = [_contents(holder) for holder in holders]
-    known_ids = set(map(id, known))
+    given = function.fun, function.args
+    known = {id(each): each for each in reachable(*given)}
+    holders = [each for each in known.values() if type(each) in (list, deque, dict, CellType)]
+    holders += {id(each.__globals__): each.__globals__ for each in users_functions(*given)}.values()
+    before = [cell_contents(each) if type(each) is CellType else each.copy() for each in holders]
 
-    def has_tracer(*things: object) -> bool:
-        found = (each for each in reachable(*things) if id(each) not in known_ids)
-        return any(issubclass(type(each), jax.core.Tracer) for each in found)
+    def has_new_tracer(*things: object) -> bool:
+        new = (each for each in reachable(*things) if id(each) not in known)
+        return any(issubclass(type(each), jax.core.Tracer) for each in new)
+
+    def is_spoilt(value: object) -> bool:
+        return id(value) not in known and has_new_tracer(value)  # a known one is restored itself
 
     try:
         yield
     finally:
-        if is_kept := has_tracer(function.fun, function.args):
+        if is_kept := has_new_tracer(*given):
             for holder, contents in zip(holders, before, strict=True):
-                _restore(holder, contents, known_ids)
+                _restore(holder, contents, is_spoilt)
     if is_kept:
         raise untraceable(function.role, function.fun, "it stores values that depend on x.")
 
 
-def _contents(holder: Any) -> Any:
-    return cell_contents(holder) if type(holder) is types.CellType else holder.copy()
-
-
-def _restore(holder: Any, contents: Any, known_ids: set[int]) -> None:
-    def is_spoilt(value: object) -> bool:
-        if id(value) in known_ids:  # which is restored itself
-            return False
-        return any(issubclass(type(each), jax.core.Tracer) for each in reachable(value))
-
-    if type(holder) is types.CellType:
+def _restore(holder: Any, contents: Any, is_spoilt: Callable[[object], bool]) -> None:
+    if type(holder) is CellType:
         if is_spoilt(cell_contents(holder)):
             holder.cell_contents = contents
     elif type(holder) is not dict:

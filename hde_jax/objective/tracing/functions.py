@@ -36,6 +36,7 @@ class Noisy:
         return self.fn(x, key, *args)
 
 
+@jax.tree_util.register_static
 class _Fixed:
     """A leaf that is compiled in. Data is compared by content, so that it cannot go stale."""
 
@@ -57,22 +58,10 @@ class _Fixed:
         return isinstance(other, _Fixed) and bool(self._identity == other._identity)
 
 
-jax.tree_util.register_static(_Fixed)
-
-
 def is_data(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
-
-
-def check_integers_fit(array: np.ndarray | np.generic) -> None:
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    if dtype != array.dtype and (array.astype(dtype) != array).any():
-        raise ValueError(
-            f"args hold integers from {array.min()} to {array.max()}, which would wrap round in "
-            f"{dtype}. Compute in float64, or rescale them."
-        )
 
 
 def freeze(fun: PyTree) -> PyTree:

@@ -12,13 +12,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from hde_jax import versions
-from hde_jax.fingerprint import cell_contents, digest
+from hde_jax.fingerprint import cell_contents, digest, package_of
 
 Atom = Var | Literal  # an operand of an equation
 
 # Every trace makes new derivative rules for these primitives, so the rules are not compared.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
-_TRUSTED_PACKAGES = {"jax", "equinox"}
+_TRUSTED_PACKAGES = {"jax", "equinox"}  # whose wrappers never assign to what they close over
 _MAX_DEPTH = 8
 _USUAL_TRIPS = 100  # of a loop whose length is not known
 _nested_signatures: "weakref.WeakKeyDictionary[object, Signature]" = weakref.WeakKeyDictionary()
@@ -94,13 +94,11 @@ class Signature:
             return tuple(map(self._parameter, value))
         if isinstance(value, np.ndarray | jax.Array):
             return _constant(value)
-        if callable(value):
-            return _Opaque(value)
         try:
             hash(value)
         except TypeError:
-            return _Opaque(value)
-        return value
+            return _identity(value)
+        return _identity(value) if callable(value) else value
 
 
 def _work_of(equation: Any, nested: int) -> int:
@@ -119,46 +117,30 @@ def _constant(value: object) -> Hashable:
     return digest(value if isinstance(value, jax.Array) else np.asarray(value))
 
 
-class _Opaque:
-    """A callable or unhashable parameter of an equation, such as a callback.
-
-    A reused program keeps calling the callback that it was compiled with, so two are equal only if
-    they are sure to behave alike.
-    """
+class _Same:
+    """Equal only for the very same object, which it keeps alive."""
 
     def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
-        return hash(type(self.value))
+        return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and _are_equivalent(self.value, other.value, _MAX_DEPTH)
+        return isinstance(other, _Same) and self.value is other.value
 
 
-def _are_equivalent(a: Any, b: Any, depth: int) -> bool:
-    if a is b:
-        return True
-    if type(a) is not type(b) or depth == 0:
-        return False
-    if isinstance(a, types.FunctionType) and not _is_trusted(a):
-        # The same variables, not just equal values: a callback may assign to them.
-        cells = zip(a.__closure__ or (), b.__closure__ or (), strict=False)
-        if a.__code__ is not b.__code__ or not all(mine is theirs for mine, theirs in cells):
-            return False
-    ours, others = _wrapper_parts(a), _wrapper_parts(b)
-    if ours is None or others is None:
-        is_value = isinstance(a, str | int | float | types.MethodType | jax.tree_util.PyTreeDef)
-        return is_value and bool(a == b)
-    pairs = zip(ours, others, strict=False)
-    return len(ours) == len(others) and all(_are_equivalent(*pair, depth - 1) for pair in pairs)
+def _identity(thing: object, depth: int = _MAX_DEPTH) -> Hashable:
+    """Of a callable or unhashable parameter of an equation, such as a callback.
 
-
-def _is_trusted(thing: object) -> bool:
-    """Whether it comes from a library whose wrappers never assign to what they close over."""
-    if isinstance(thing, types.FunctionType):  # its `__module__` may be a wrapped function's
-        return thing.__globals__.get("__name__", "").partition(".")[0] in _TRUSTED_PACKAGES
-    return type(thing).__module__.partition(".")[0] in _TRUSTED_PACKAGES
+    A reused program keeps calling the callback that it was compiled with, so two are equal only if
+    they are sure to behave alike.
+    """
+    if isinstance(thing, str | int | float | types.MethodType | jax.tree_util.PyTreeDef):
+        return type(thing).__name__, thing
+    if not depth or (parts := _wrapper_parts(thing)) is None:
+        return _Same(thing)
+    return type(thing), *(_identity(part, depth - 1) for part in parts)
 
 
 def _wrapper_parts(thing: object) -> list[object] | None:
@@ -169,9 +151,10 @@ def _wrapper_parts(thing: object) -> list[object] | None:
         return [thing.func, thing.args, tuple(thing.keywords.items())]
     if isinstance(thing, types.FunctionType):
         defaults = thing.__defaults__, tuple((thing.__kwdefaults__ or {}).items())
-        cells = (thing.__closure__ or ()) if _is_trusted(thing) else ()
-        return [thing.__code__, thing.__globals__, defaults, *map(_contents, cells)]
-    if dataclasses.is_dataclass(thing) and _is_trusted(thing):
+        cells = thing.__closure__ or ()  # a user's callback may assign to these variables
+        held = map(_contents, cells) if package_of(thing) in _TRUSTED_PACKAGES else cells
+        return [thing.__code__, thing.__globals__, defaults, *held]
+    if dataclasses.is_dataclass(thing) and package_of(type(thing)) in _TRUSTED_PACKAGES:
         return [getattr(thing, field.name) for field in dataclasses.fields(thing)]
     return None
 

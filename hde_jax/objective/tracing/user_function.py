@@ -20,7 +20,6 @@ from hde_jax.objective.tracing.computation import Traced, exact_products, trace
 from hde_jax.objective.tracing.functions import (
     Noisy,
     call_traced,
-    check_integers_fit,
     is_data,
     real_values,
     several_values,
@@ -68,13 +67,10 @@ class UserFunction:
         """Traces the function, with the selected leaves of it and its arguments as data."""
 
         def call(values: list[object], point: Array, *key: Array) -> PyTree:
-            given = replace((self.fun, self.args), selects, values)
-            fun, args = copy_arrays(given)
-            count = len(select(args, lambda _: True))
+            fun, args = _copy_arrays(replace((self.fun, self.args), selects, values))
+            count = _count_leaves(args)
             returned = call_traced(self.role, fun, *self._arguments(args, point, *key))
-            if (
-                len(select(args, lambda _: True)) > count
-            ):  # these are copies, so a log would be lost
+            if _count_leaves(args) > count:  # these are copies, so a log would be lost
                 raise untraceable(self.role, self.fun, "it adds to its args.")
             value, aux = split(returned) if self.has_aux else (returned, None)
             value = self._values(value, jnp).astype(point.dtype)
@@ -85,7 +81,7 @@ class UserFunction:
 
     def plain_values(self, point: AnyArray, *, with_aux: bool = False) -> np.ndarray:
         """What the function gives for the caller's own arguments, in the form of `one_by_one`."""
-        fun, args = copy_arrays((self.fun, self.args))
+        fun, args = _copy_arrays((self.fun, self.args))
         with np.errstate(all="ignore"), exact_products():
             returned = fun(*self._arguments(args, point.copy(), *self.keys))
         value, aux = split(returned) if self.has_aux else (returned, None)
@@ -108,23 +104,15 @@ class UserFunction:
         return real_values(self.role, returned, xp, size=None)
 
 
-def is_python_number(leaf: object) -> bool:
-    return type(leaf) in (int, float, complex, np.float64)
-
-
 def is_table(leaf: object) -> bool:
     """Whether it is from pandas or the like."""
     return hasattr(leaf, "to_numpy") and not isinstance(leaf, type)
 
 
-def is_array(leaf: object) -> bool:
-    """Whether it is a plain array. Subclasses such as `np.matrix` have their own arithmetic."""
-    is_subclass = isinstance(leaf, np.ndarray) and type(leaf) not in (np.ndarray, np.memmap)
-    return is_data(leaf) and not is_python_number(leaf) and not is_subclass
-
-
 def is_array_or_number(leaf: object) -> bool:
-    return is_array(leaf) or is_python_number(leaf)
+    """Subclasses of arrays, such as `np.matrix`, have their own arithmetic and do not count."""
+    is_subclass = isinstance(leaf, np.ndarray) and type(leaf) not in (np.ndarray, np.memmap)
+    return is_data(leaf) and not is_subclass
 
 
 def is_convertible(leaf: Any) -> bool:
@@ -154,7 +142,12 @@ def as_input(leaf: Any) -> object:
     """Converts a selected leaf to a form that JAX accepts."""
     leaf = leaf.to_numpy(copy=True) if is_table(leaf) else leaf
     if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
-        check_integers_fit(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        if dtype != leaf.dtype and (leaf.astype(dtype) != leaf).any():
+            raise ValueError(
+                f"args hold integers from {leaf.min()} to {leaf.max()}, which would wrap round in "
+                f"{dtype}. Compute in float64, or rescale them."
+            )
     return np.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
@@ -166,7 +159,11 @@ def replace(tree: PyTree, selects: Selector, values: Sequence[object]) -> PyTree
     return _map_leaves(lambda leaf: next(remaining) if selects(leaf) else leaf, tree)
 
 
-def copy_arrays(tree: PyTree) -> PyTree:
+def _count_leaves(tree: PyTree) -> int:
+    return len(select(tree, lambda _: True))
+
+
+def _copy_arrays(tree: PyTree) -> PyTree:
     """Copies NumPy's arrays and tables, so that `t -= t[0]` cannot change the caller's."""
 
     def is_mutable(leaf: object) -> bool:

@@ -19,7 +19,6 @@ from optuna.trial import FrozenTrial, TrialState
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.turn import Limits
 from hde_jax.arguments import make_setup, seed_words
-from hde_jax.core.setup import Setup
 from hde_jax.driver.asynchronous.lead import Call
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
 from hde_jax.objective.bounds import Choice, Integer, Log
@@ -209,7 +208,10 @@ class TrialSearch:
             x0=self._coordinates(self._known) if self._known else None,
             is_noisy=is_noisy,
         )
-        setup = _with_constraints(setup, len(self._constraint_names))
+        if count := len(self._constraint_names):  # Optuna's are met by values up to 0
+            sides: Any = np.full(count, -np.inf), np.zeros(count), np.zeros(count, bool)
+            limits = Limits(*sides) if setup.algorithm.reads_slopes else None
+            setup = dataclasses.replace(setup, constrained=True, limits=limits)
         self._search = AsynchronousSearch(setup, seed_words(seed), x0)
 
     def serves(self, distributions: Distributions) -> bool:
@@ -238,9 +240,8 @@ class TrialSearch:
             if twin is not None and twin.state.is_finished():
                 self._search.report(call, self._log.values_of(twin))
                 continue
-            self._running.append(
-                _Running(twin.number if twin else number, call, params, self._read)
-            )
+            owner = twin.number if twin else number
+            self._running.append(_Running(owner, call, params, self._read))
             if twin is None:
                 break
         return params
@@ -259,7 +260,7 @@ class TrialSearch:
 
     def _key(self, params: Params) -> tuple[str, ...]:
         """Samplers differ in the last digits of a logarithmic parameter."""
-        values = (params.get(name) for name in self._distributions)
+        values = (params.get(name, ...) for name in self._distributions)  # None may be a category
         return tuple(f"{v:.13g}" if isinstance(v, float) else repr(v) for v in values)
 
     def _catch_up(self) -> None:
@@ -303,12 +304,3 @@ class TrialSearch:
             name: np.array([coordinate_of(kind, trial.params[name]) for trial in trials])
             for name, kind in self._distributions.items()
         }
-
-
-def _with_constraints(setup: Setup, count: int) -> Setup:
-    """Optuna's constraints are met by values up to 0."""
-    if not count:
-        return setup
-    sides: Any = np.full(count, -np.inf), np.zeros(count), np.zeros(count, bool)
-    limits = Limits(*sides) if setup.algorithm.reads_slopes else None
-    return dataclasses.replace(setup, constrained=True, limits=limits)
