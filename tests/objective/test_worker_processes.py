@@ -127,7 +127,7 @@ def test_a_worker_that_was_killed_while_idle_is_replaced():
 
 
 MODEL = """
-import dataclasses, enum, functools, random, threading, types
+import dataclasses, enum, functools, random, threading, time, types
 import jax
 import numpy as np
 TARGET, settings, noise = 0.0, types.SimpleNamespace(shift=0.0), np.random.default_rng(0)
@@ -164,6 +164,10 @@ def imports_late(x):
     import changed_model
     return changed_model.cost(x)
 
+def imports_late_and_waits(x):
+    time.sleep(0.05)  # so that no worker is idle when the first value arrives
+    return imports_late(x)
+
 def locks(x):
     with lock:
         return cost(x)
@@ -196,7 +200,13 @@ def test_workers_run_the_modules_as_the_caller_has_changed_them(model):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("imports_late", {}), ("imports_late", {"timeout": 60}), ("locks", {})]
+    ("name", "options"),
+    [
+        ("imports_late", {}),
+        ("imports_late", {"timeout": 60}),
+        ("imports_late_and_waits", {"timeout": 60}),
+        ("locks", {}),
+    ],
 )
 def test_a_worker_that_misses_a_change_is_an_error(model, name, options):
     assert in_workers(getattr(model, name), 20, **options).success

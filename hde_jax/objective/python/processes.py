@@ -39,6 +39,7 @@ from hde_jax.objective.python.workers import Args, Runner, with_numpy_result
 from hde_jax.trees import PyTree
 
 _Return = tuple[object, str | None]  # what a call has returned, or else its error's traceback
+_Report = tuple[list[_Return], bool]  # of a task, and whether its worker has the user's modules
 _Stops = tuple[Future[None], ...]  # the first that is done ends the call
 
 _IDLE_SECONDS = 60
@@ -160,6 +161,7 @@ class ProcessRunner(Runner):
         self._shared = [each for each in held if not is_library(_definition_of(each))]
         self._on_each = _task_function(uuid.uuid4().hex, self._skips)
         self._function: bytes | None = None
+        self._has_imported = False
         self._first_batch_lock = threading.Lock()
         self._abandoned: Future[None] = Future()
 
@@ -167,7 +169,8 @@ class ProcessRunner(Runner):
         with self._first_batch_lock:
             if self._function is None:
                 _idle.dismiss_outdated()
-                function = with_numpy_result(self._external.fn), self._args, self._shared
+                fn, modules = with_numpy_result(self._external.fn), set(_users_modules())
+                function = fn, self._args, self._shared, modules
                 self._function = _pickled(function, self._external.noisy)
         size = 1 if self._sends_singly else math.ceil(len(inputs) / _TASKS_PER_WORKER / self._count)
         closed: Future[None] = Future()
@@ -183,11 +186,7 @@ class ProcessRunner(Runner):
 
     def needs_check(self) -> bool:
         """With a timeout, only if a worker has imported one of the user's modules after all."""
-        if self._timeout is None:
-            return True
-        names = set(_users_modules())
-        with _idle.borrowed(self.environment) as worker:
-            return bool(worker.run(lambda: names & sys.modules.keys()))
+        return self._timeout is None or self._has_imported
 
     def abandon(self) -> None:
         """Makes every call kill its workers and raise `CancelledError`, from now on."""
@@ -199,8 +198,11 @@ class ProcessRunner(Runner):
         def send(inputs: list[PyTree], timeout: float | None = None) -> list[_Return]:
             run = functools.partial(worker.run, stops=stops, timeout=timeout)
             message = self._message(inputs)
-            returns = run(self._on_each, message, None)
-            return run(self._on_each, message, self._function) if returns is None else returns
+            report: _Report | None = run(self._on_each, message, None)
+            returns, has_imported = report or run(self._on_each, message, self._function)
+            if has_imported:
+                self._has_imported = True
+            return returns
 
         with _idle.borrowed(self.environment) as worker:
             if self._sends_singly:  # it starts and imports first, for which no point is to blame
@@ -227,7 +229,7 @@ class ProcessRunner(Runner):
         return file.getvalue()
 
 
-def _task_function(name: str, skips: bool) -> Callable[..., list[_Return] | None]:
+def _task_function(name: str, skips: bool) -> Callable[..., _Report | None]:
     """Returns what a worker runs: a closure, so that it need not import this package or JAX.
 
     That gives None if the worker has yet to be sent the function.
@@ -241,7 +243,7 @@ def _task_function(name: str, skips: bool) -> Callable[..., list[_Return] | None
                 raise
             return None, traceback.format_exc().rstrip()
 
-    def on_each(inputs: bytes, function: bytes | None) -> list[_Return] | None:
+    def on_each(inputs: bytes, function: bytes | None) -> _Report | None:
         loaded = vars(sys).setdefault("hde_jax_functions", {})  # which outlasts this closure
         if function is not None:
             for old in list(loaded)[:-_KEPT_FUNCTIONS]:
@@ -249,12 +251,13 @@ def _task_function(name: str, skips: bool) -> Callable[..., list[_Return] | None
             loaded[name] = pickle.loads(function)
         if name not in loaded:
             return None
-        fn, args, shared = loaded[name]
+        fn, args, shared, modules = loaded[name]
 
         class Unpickler(pickle.Unpickler):
             persistent_load = staticmethod(shared.__getitem__)
 
-        return [attempt(fn, x, *args) for x in Unpickler(io.BytesIO(inputs)).load()]
+        returns = [attempt(fn, x, *args) for x in Unpickler(io.BytesIO(inputs)).load()]
+        return returns, any(module in sys.modules for module in modules)
 
     return on_each
 
