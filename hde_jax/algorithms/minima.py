@@ -22,7 +22,8 @@ class Ends(NamedTuple):
     points: Array  # [n, D]
     costs: Array
     redrawn: Array  # [n, D]: the coordinates that started at random
-    at_rest: Array | None = None  # which ended in a minimum, if not all did
+    # The slopes times the box's widths, summed. It is infinite for an attempt that is not at rest.
+    rises: Array | None = None  # None if all are
 
 
 class Minima(NamedTuple):
@@ -33,7 +34,7 @@ class Minima(NamedTuple):
     found: Array  # how many minima there were, up to K + 1
     finds: Array  # [D]: how often the best was reached from a new random value of each coordinate
     level: Array  # the cost of the minimum that `finds` is about
-    at_rest: Array | None = None
+    rises: Array | None = None  # [K]: the least of any end in that place
 
     @classmethod
     def empty(cls, points: Array) -> "Minima":
@@ -62,24 +63,23 @@ def with_ends(minima: Minima, ends: Ends, reach: Array, blur: ArrayLike) -> Mini
     # Each end meets the archive and the ends before it.
     meets = matches(ends, points, costs, reach, blur) & jnp.tri(count, kept + count, kept - 1, bool)
     meets = computed_once(meets)
-
-    def has_match(of_end: Array, of_other: Array) -> Array:
-        """For every row, whether it meets one for which the condition [n, K + n] holds."""
-        return jnp.pad((meets & of_other).any(1), (kept, 0)) | (meets & of_end).any(0)
-
     is_lower = ends.costs[:, None] < costs[None]
-    costs = jnp.where(has_match(is_lower, ~is_lower), jnp.inf, costs)
+    is_beaten = jnp.pad((meets & ~is_lower).any(1), (kept, 0)) | (meets & is_lower).any(0)
+    costs = jnp.where(is_beaten, jnp.inf, costs)
     places = computed_once(ranks(Fitness(computed_once(costs))))
     numbers = jnp.arange(kept + count, dtype=jnp.int32)
     order = jnp.where(places[None] == numbers[:kept, None], numbers[None], 0).sum(1, jnp.int32)
     order, is_new = computed_once(order), jnp.isfinite(ends.costs)
-    if minima.at_rest is None or ends.at_rest is None:
+    if minima.rises is None or ends.rises is None:
         is_new &= ~meets.any(1)
     else:
-        at_rest = jnp.concatenate([minima.at_rest, ends.at_rest])
-        is_new &= ends.at_rest & ~(meets & at_rest[None]).any(1)
-        at_rest |= has_match(ends.at_rest[:, None], at_rest[None])
-        minima = minima._replace(at_rest=rows(at_rest, order))
+        earlier = jnp.where(meets, jnp.concatenate([minima.rises, ends.rises])[None], jnp.inf).min(
+            1
+        )
+        later = jnp.where(meets, ends.rises[:, None], jnp.inf).min(0)
+        is_new &= jnp.isfinite(ends.rises) & jnp.isinf(earlier)
+        rises = jnp.concatenate([minima.rises, jnp.minimum(ends.rises, earlier)])
+        minima = minima._replace(rises=rows(jnp.minimum(rises, later), order))
     found = jnp.minimum(minima.found + is_new.sum(dtype=jnp.int32), kept + 1)
     return minima._replace(points=rows(points, order), costs=rows(costs, order), found=found)
 

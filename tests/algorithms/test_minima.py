@@ -165,6 +165,39 @@ def test_a_kink_is_no_minimum():
     assert max(map(len, hde.minimize(ridge, SQUARE, runs=10).minima)) == 1
 
 
+def walled_slope(x, weight, power):
+    """Convex, so it has one minimum."""
+    return x[0] + 2 * x[1] + weight * jnp.maximum(0, x @ x - 4) ** power
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [(), NonlinearConstraint(lambda x: x[0], -0.5, 9)])
+@pytest.mark.parametrize("gradients", [True, False])
+def test_a_descent_that_sticks_to_a_penalty_has_found_no_minimum(gradients, limits):
+    options = {"algorithm": hde.AdaptiveHDE(gradients=gradients), "constraints": limits, "runs": 8}
+    for penalty in [(1e6, 2.0), (1e9, 2.0), (1e12, 2.0), (1e9, 1.0)]:
+        result = hde.minimize(walled_slope, [(-5, 5)] * 3, args=penalty, **options)
+        assert [len(minima) for minima in result.minima] == [1] * 8
+
+
+@pytest.mark.slow
+def test_a_penalty_hides_no_minimum_that_lies_clear_of_it():
+    def walled(x):
+        return himmelblau(x) + 1e-6 * x[0] + 1e9 * jnp.maximum(0, x @ x - 26) ** 2
+
+    for minima in hde.minimize(walled, SQUARE, runs=8).minima:
+        np.testing.assert_allclose(places(minima), sorted(CORNERS), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_huge_scale_makes_no_minima_of_a_valleys_floor():
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    result = hde.minimize(valley, hde.Near(np.zeros(3), 1e6), runs=8)
+    assert [len(minima) for minima in result.minima] == [1] * 8
+
+
 @jax.jit
 def add(minima, points, costs):
     ends = Ends(points, costs, jnp.ones(points.shape, bool))

@@ -20,6 +20,7 @@ _SAME_POINT = 1e-5
 _SAME_DIGITS = 1e-10  # of a value
 _BLUR_AT_POINT, _BLUR_ELSEWHERE = 1e-13, 1e-20  # of the way down from the first batch
 _CLEARLY_ABOVE = 100  # times the blur
+_LEVEL = 0.1  # of the gap to the best value, which the slope at another minimum may account for
 _ALL_FRESH = 0.45  # of the budget
 _LATE_FRESH = 0.2  # of the starts after that
 _MIXED = 8  # of the best minima
@@ -40,7 +41,7 @@ class Archive(NamedTuple):
         """Its empty rows hold random points, with which a lone minimum is recombined."""
         points = uniform_points(_rows_of(turn, KEPT), "archive", turn.lower, turn.upper)
         return cls(
-            minima=Minima.empty(points)._replace(at_rest=jnp.zeros(KEPT, bool)),
+            minima=Minima.empty(points)._replace(rises=jnp.full(KEPT, jnp.inf, turn.dtype)),
             fresh_ended=jnp.int32(0),
             typical=jnp.full((), jnp.inf, turn.dtype),
             lowest=jnp.full((), jnp.inf, turn.dtype),
@@ -53,19 +54,18 @@ class Archive(NamedTuple):
 
     def with_ends(self, turn: Turn, ends: Ends) -> "Archive":
         ends = ends._replace(points=turn.rounded(ends.points))
-        assert ends.at_rest is not None
+        assert ends.rises is not None
         best, widths = turn.leader_fitness.feasible_value, turn.upper - turn.lower
-        # Values near zero have no digits to compare, so the depth of the minimum is a scale too.
-        # A batch of equal values may all be a penalty for failing.
-        depth = jnp.where(self.lowest < self.typical, self.lowest - best, 0)
+        depth = self._depth(best)
         blur, tight = (last_digits(best) + b * depth for b in (_BLUR_AT_POINT, _BLUR_ELSEWHERE))
         hits = minima.matches(ends, turn.leader[None], best[None], _SAME_POINT * widths, blur)[:, 0]
         hits |= (jnp.abs(ends.costs - best) <= tight) & jnp.isfinite(best)  # a copy of it
         # On a plateau, an attempt comes to rest where it starts, which proves nothing.
         hits &= best + blur < self.typical
         is_repeat = hits & (best + blur >= self.minima.level)
-        at_rest = computed_once(ends.at_rest | is_repeat)
-        ends = ends._replace(at_rest=at_rest)
+        # It is at rest however steep the slope, as on a kink.
+        rises = computed_once(jnp.where(is_repeat, jnp.nan_to_num(ends.rises), ends.rises))
+        ends, at_rest = ends._replace(rises=rises), jnp.isfinite(rises)
         known = minima.with_ends(self.minima, ends, _SAME_PLACE * widths, jnp.inf)
         known = minima.with_finds(known, ends, hits, best, blur)
         # Minima that share the best one's place cannot be counted, as in a box that is too wide.
@@ -80,12 +80,22 @@ class Archive(NamedTuple):
         return self._replace(minima=known, fresh_ended=fresh_ended, is_settled=is_settled)
 
     def others(self, turn: Turn) -> tuple[Array, Array]:
-        """The minima besides the run's best point. The other rows cost infinity."""
-        points, costs, *_, at_rest = self.minima
-        assert at_rest is not None
-        return points, jnp.where(
-            at_rest & are_apart(turn, points, turn.leader[None]), costs, jnp.inf
-        )
+        """The minima besides the run's best point. The other rows cost infinity.
+
+        A descent also comes to rest against a steep wall, such as a penalty. So a point is listed
+        only if its slope is too small to lead down to the best value, or if it has that value. A
+        convex function has no such point.
+        """
+        points, costs, *_, rises = self.minima
+        assert rises is not None
+        best, widths = turn.leader_fitness.feasible_value, turn.upper - turn.lower
+        steps = jnp.abs(points - turn.leader[None]) / jnp.where(widths > 0, widths, 1)[None]
+        is_level = rises * steps.max(1) < _LEVEL * (costs - best)
+        # A penalty can make the depth huge, so this allows no more than a descent's own rounding.
+        blur = last_digits(best) + float(jnp.finfo(turn.dtype).eps) ** 1.25 * self._depth(best)
+        is_minimum = is_level | (jnp.isfinite(rises) & (costs <= best + blur))
+        is_listed = is_minimum & are_apart(turn, points, turn.leader[None])
+        return points, jnp.where(is_listed, costs, jnp.inf)
 
     def starts(
         self, turn: Turn, count: int, progress: Array, is_last: Array
@@ -112,6 +122,13 @@ class Archive(NamedTuple):
         points = jnp.where(mixes, self._mixed(turn, random, known), in_box)
         is_leader = is_last & (random.members == 0)
         return computed_once((jnp.where(is_leader[:, None], turn.leader[None], points), is_fresh))
+
+    def _depth(self, best: Array) -> Array:
+        """A scale for values near zero, which have no digits to compare.
+
+        A first batch of equal values gives none, as they may all be a penalty for failing.
+        """
+        return jnp.where(self.lowest < self.typical, self.lowest - best, 0)
 
     def _pair(self, turn: Turn, known: Array) -> tuple[Array, Array]:
         """Two minima, to search a box round the better that reaches past the worse.

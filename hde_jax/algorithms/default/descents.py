@@ -88,7 +88,7 @@ class Descents(Search[DescentsMemory]):
                 points=jnp.zeros(shape, turn.dtype),
                 costs=jnp.full(shape[0], jnp.inf, turn.dtype),
                 redrawn=jnp.zeros(shape, bool),
-                at_rest=jnp.zeros(shape[0], bool),
+                rises=jnp.full(shape[0], jnp.inf, turn.dtype),
             ),
             ended=jnp.int32(0),
             length=jnp.zeros((), turn.dtype),
@@ -143,10 +143,10 @@ class Descents(Search[DescentsMemory]):
         batch = task.outputs_and_slopes(turn)
         batches = jax.tree.map(lambda array: array.reshape(count, -1, *array.shape[1:]), batch)
         evaluated = turn.evaluated - task.layout.rows * jnp.arange(count, dtype=jnp.int32)
-        descents, has_ended, costs, at_rest = _for_each(
+        descents, has_ended, costs, rises = _for_each(
             advance, memory.descents, batches, evaluated, iteration.restart_points(turn, count)
         )
-        ends = Ends(descents.best.point, costs, memory.redrawn, at_rest)
+        ends = Ends(descents.best.point, costs, memory.redrawn, rises)
         ended = memory.ended + has_ended.sum(dtype=jnp.int32)
         is_refining = memory.is_refining & ~rows(has_ended, memory.refiner)
         attempt = memory.attempt.after_batch(turn, trials, fitness)
@@ -176,21 +176,23 @@ def _for_each(step: Callable[..., Tree], *arguments: PyTree) -> Tree:
 def _judge_end(
     old: QuasiNewton, new: QuasiNewton, task: Task, typical: Array
 ) -> tuple[Array, Array]:
-    """The cost at which a descent has ended, and whether that is in a minimum.
+    """The cost at which a descent has ended, and its rise, which is finite if it is at rest.
 
     A descent also ends when it lags, or sticks at a kink, or starts on a plateau.
     """
-    value, is_held = new.best.outputs[0], task.active_bounds(new.best) | (task.limits is not None)
+    value = new.best.outputs[0]
     is_usable = jnp.isfinite(value)
     if task.limits is not None:
         is_usable &= ~task.violations(new.best.outputs).any()
     cost, last_gain = jnp.where(is_usable, value, jnp.inf), jnp.abs(old.origin.outputs[0] - value)
     gap = cost - task.record
     has_slowed = (gap <= 0) | (last_gain <= _SLOW * gap + last_digits(cost))
-    rise = jnp.where(is_held, 0, jnp.abs(new.best.slopes[0])).sum()
+    slopes = new.best.slopes[0] if old.sqp is None else old.sqp.lagrangian(new.best.slopes)
+    rise = jnp.where(task.active_bounds(new.best.point, slopes), 0, jnp.abs(slopes)).sum()
     is_level = rise < _LEVEL * (typical - cost)
     # With integers, it has tried only the other coordinates.
-    return cost, has_slowed & is_level & (not task.layout.traits.has_integers)
+    is_at_rest = has_slowed & is_level & (not task.layout.traits.has_integers)
+    return cost, jnp.where(is_at_rest, rise, jnp.inf)
 
 
 def _in_ring(ring: Ends, filled: Array, ends: Ends, chosen: Array) -> Ends:

@@ -155,7 +155,7 @@ class Search(Generic[Memory]):
             points=attempt.point[None],
             costs=attempt.best.feasible_value[None],
             redrawn=jnp.full((1, len(attempt.point)), attempt.is_fresh),
-            at_rest=jnp.zeros(1, bool),
+            rises=jnp.full(1, jnp.inf, attempt.point.dtype),
         )
 
 

@@ -295,7 +295,7 @@ def _next_direction(
     move = task.in_widths(best.point - state.origin.point)
     changes, gradient = best.slopes - state.origin.slopes, best.slopes[0]
     if sqp is None:
-        change, is_active = changes[0], task.active_bounds(best)
+        change, is_active = changes[0], task.active_bounds(best.point, gradient)
         gradient = jnp.where(is_active, 0, gradient)
     else:
         change = sqp.damp(move, sqp.lagrangian(changes), state.line.best_step)

@@ -98,9 +98,8 @@ class Task(NamedTuple):
         values = outputs[1:]
         return jnp.maximum(jnp.maximum(self.limits.lower - values, values - self.limits.upper), 0)
 
-    def active_bounds(self, sample: Sample) -> Array:
+    def active_bounds(self, point: Array, gradient: Array) -> Array:
         """The coordinates that the gradient pushes against their bound."""
-        point, gradient = sample.point, sample.slopes[0]
         return jnp.where(gradient > 0, point <= self.lower, point >= self.upper)
 
     def outputs_and_slopes(self, turn: Turn) -> Outputs:
