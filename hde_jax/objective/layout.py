@@ -1,5 +1,6 @@
 """Users' parameter structures, and the flat vectors that algorithms see."""
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -194,7 +195,7 @@ def _children(node: Any) -> dict[Any, Any]:
 
 def key_orders(node: Any, steps: Keys = ()) -> Iterator[tuple[Keys, Keys]]:
     """The way to each dict whose keys JAX sorts into another order, and those keys."""
-    if type(node) is dict and list(node) != sorted(node):
+    if type(node) in (dict, collections.defaultdict) and list(node) != sorted(node):
         yield steps, tuple(node)
     for step, child in _children(node).items():
         yield from key_orders(child, (*steps, step))

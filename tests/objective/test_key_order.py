@@ -1,6 +1,7 @@
 """JAX sorts a dict's keys, but a user's function gets them as the bounds have them."""
 
 import dataclasses
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -28,6 +29,12 @@ def test_a_dict_inside_a_dataclass_keeps_its_order():
     box = hde.Box(Design({"b": 0, "a": 5}), Design({"b": 1, "a": 6}))
     result = hde.minimize(hde.External(lambda p: next(iter(p.sizes.values()))), box, **FAST)
     assert result.fun == result.x.sizes["b"] < 0.01
+
+
+def test_a_defaultdict_keeps_its_order():
+    box = hde.Box(defaultdict(float, b=0, a=5), defaultdict(float, b=1, a=6))
+    result = hde.minimize(hde.External(lambda p: next(iter(p.values()))), box, **FAST)
+    assert result.fun == result.x["b"] < 0.01
 
 
 def test_a_box_and_a_list_with_choices_keep_their_order():

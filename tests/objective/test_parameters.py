@@ -12,10 +12,10 @@ from scipy.stats import chisquare
 
 import hde_jax as hde
 from hde_jax import versions
-from hde_jax.arguments import make_setup
 from hde_jax.fingerprint import digest
 from hde_jax.objective.constraints import evaluate_constraints
 from hde_jax.objective.space import make_space
+from hde_jax.settings import make_setup
 
 MIXED = {
     "gain": (0, 2),
