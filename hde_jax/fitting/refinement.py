@@ -257,7 +257,12 @@ class _DescentsFile:
     def save(self, origin: object, task: Task, runs: Descents, is_search_cut: bool) -> None:
         has_ended = np.all(multistart.status(task, runs) != int(Status.RUNNING))
         hashes = [self._hash, problem_hash(self._job)] if has_ended else None
-        header = {"origin": digest(origin), "is_search_cut": is_search_cut, "hashes": hashes}
+        header = {
+            "origin": digest(origin),
+            "is_search_cut": is_search_cut,
+            "hashes": hashes,
+            "failures": self._job.failures.total,
+        }
         FORMAT.write(self._path, header, by_name(runs))
 
     def resumed(self, origin: object, task: Task, runs: Descents) -> Descents:
@@ -269,6 +274,7 @@ class _DescentsFile:
         has_same_shapes = all(saved[name].shape == array.shape for name, array in fresh.items())
         if not has_same_shapes or saved["nfev"].max() > task.budget:
             return runs
+        self._job.failures.resumed = self.header.get("failures", 0)
         return jax.tree.unflatten(jax.tree.structure(runs), map(saved.get, fresh))
 
 

@@ -78,6 +78,7 @@ class Checkpoint:
                 "hashes": hashes,
                 "limits": _limits(self.job.setup),
                 "calls": self._calls and self._calls.save(),
+                "failures": self.job.failures.total,
             }
             arrays = {**by_name(runs), **_pending_arrays(pending), **self._probes.named()}
             arrays |= {_ASYNCHRONOUS + name: array for name, array in (asynchronous or {}).items()}
@@ -105,6 +106,7 @@ class Checkpoint:
             raise self._mismatch("its objective, args or constraints give other values")
         if self._calls is not None:
             self._calls.load(header["calls"])
+        job.failures.resumed = header.get("failures", 0)
         # An edit may have mended pending values that the probes do not cover.
         is_usable = is_unchanged and migration.can_use_pending(version, job.setup, saved_runs)
         can_be_matched = "pending_points" in arrays or header["limits"] == _limits(job.setup)

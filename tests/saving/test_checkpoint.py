@@ -29,6 +29,29 @@ def test_ten_generations_and_ten_more_equal_twenty(make, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.filterwarnings("ignore:The objective failed")
+def test_failures_are_counted_across_a_resume(tmp_path):
+    def solve(max_evals, **options):
+        fun = hde.External(lambda x: 1 / 0 if x[0] > 0.5 else x @ x, on_error="skip")
+        return hde.minimize(fun, SQUARE, algorithm=SMALL, max_evals=max_evals, **options)
+
+    assert solve(40, checkpoint=tmp_path / "run").failures > 0
+    for _ in range(2):
+        assert solve(200, checkpoint=tmp_path / "run").failures == solve(200).failures
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .* failed")
+def test_a_finished_fit_keeps_its_count_of_failures(tmp_path):
+    times = np.linspace(0, 4, 20)
+    model = hde.External(lambda p, t: 1 / 0 if p[1] > 5 else p[0] + p[1] * t, on_error="skip")
+    first, again = (
+        hde.fit(model, times, times + np.cos(9 * times), [(-9, 9)] * 2, checkpoint=tmp_path / "fit")
+        for _ in range(2)
+    )
+    assert again.failures == first.failures > 0
+
+
 def test_a_crash_in_the_objective_loses_no_finished_turn(tmp_path):
     def solve(crash_at=None, **options):
         log = Log(lambda x: 1 / 0 if len(log.values) == crash_at else np.sum(x**2))

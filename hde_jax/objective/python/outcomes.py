@@ -35,13 +35,14 @@ class FailureLog:
     """Counts the skipped failures of one call, in its objective, constraints and any descents."""
 
     def __init__(self) -> None:
+        self.resumed = 0  # the count in the checkpoint that the call goes on from
         self._counts: Counter[str] = Counter()
         self._first = ""
         self._is_open = False
 
     @property
     def total(self) -> int:
-        return self._counts.total()
+        return self.resumed + self._counts.total()
 
     def add(self, role: str, x: object, description: str) -> None:
         with _COUNTING:
@@ -50,7 +51,7 @@ class FailureLog:
             self._counts[role] += 1
 
     def noted_on(self, result: AnyResult) -> AnyResult:
-        if not self._counts:
+        if not self.total:
             return result
         return dataclasses.replace(
             result, _failures=np.full(np.shape(result.fun), self.total, np.int32)
