@@ -1,21 +1,14 @@
-"""Checking a call's arguments and turning them into the engine's terms."""
+"""Making a call's `Job`: in which precision it runs, and whether its functions are compiled."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from hde_jax import checks, versions
-from hde_jax.algorithms.base import Algorithm, code_version
-from hde_jax.algorithms.fronts.front_search import FrontSearch
-from hde_jax.algorithms.names import resolve
 from hde_jax.core.job import MOST_PYTHON_TURNS, Job, Originals, runs_that_fit
 from hde_jax.core.setup import Setup
 from hde_jax.core.tiling import make_mesh, platform_of
@@ -23,30 +16,24 @@ from hde_jax.fingerprint import digest, uses_jax
 from hde_jax.objective.bounds import Bounds, FlatBounds
 from hde_jax.objective.constraints import (
     Constraint,
-    Constraints,
-    MadeConstraints,
-    joined_limits,
-    make_constraints,
     need_python,
 )
 from hde_jax.objective.external import External
-from hde_jax.objective.layout import array_module
 from hde_jax.objective.objective import Objective
-from hde_jax.objective.python.host_objective import HostObjective, sample
+from hde_jax.objective.python.host_objective import HostObjective
 from hde_jax.objective.record import Record
-from hde_jax.objective.space import Space, read_flat_bounds, space_of, starting_points
+from hde_jax.objective.space import read_flat_bounds, space_of
 from hde_jax.objective.tracing.faithful import checked_trace
 from hde_jax.objective.tracing.functions import Noisy, thaw
 from hde_jax.objective.tracing.user_function import UserFunction
 from hde_jax.precision import precision, precisions
-from hde_jax.trees import AnyArray, PyTree
+from hde_jax.settings import build_setup, seed_words
+from hde_jax.trees import PyTree
 from hde_jax.warm_start import with_known
 
 Outcome = TypeVar("Outcome")
 _Fault = checks.UntraceableError | None  # for which a function runs in Python
 
-EVALUATIONS_PER_DIMENSION = 10_000
-HISTORY_SAMPLES = 201
 ACCELERATOR_WIDTH = 8192  # about as many points as keep a GPU or TPU busy
 _ACCELERATOR_WORK = 2**24  # numbers that one gets through in the time of a round's other steps
 
@@ -70,7 +57,7 @@ def with_job(
     Args:
         saved: The settings in the call's checkpoint, if it has one, which goes on as it began.
         callback: The user's, if the work calls one.
-        settings: Those of `_build_job` and `_build_setup`.
+        settings: Those of `_build_job` and `build_setup`.
     """
     if not callable(fun):
         raise TypeError(f"fun={fun!r} is not callable. Pass a function of x.")
@@ -187,7 +174,7 @@ def _build_job(
     has_aux, record = checks.flag("has_aux", has_aux), checks.flag("record", record)
     function = UserFunction("objective", fun, args, space, is_several, has_aux)
     traced, comparisons = (None, ()) if isinstance(fun, External) else checked_trace(function)
-    setup, made, x0 = _build_setup(
+    setup, made, x0 = build_setup(
         given,
         space,
         parallel=_parallel_points(traced or fun, runs or 1, batch_size, mesh),
@@ -265,140 +252,3 @@ def _parallel_points(fun: Any, runs: int, batch_size: int | None, mesh: Mesh | N
         per_device = 1 if platform_of(mesh) == "cpu" else min(ACCELERATOR_WIDTH, affordable)
         total = per_device * (1 if mesh is None else mesh.size)
     return max(1, min(total // runs, batch_size or total))
-
-
-def make_setup(
-    bounds: Bounds, *, x0: PyTree = None, integrality: PyTree = None, **settings: Any
-) -> tuple[Setup, tuple[Constraint, ...], AnyArray | None]:
-    """Returns the setup, constraints and starting points. `_build_setup` lists the settings."""
-    given = read_flat_bounds(bounds, integrality, x0)
-    setup, made, points = _build_setup(given, space_of(given), x0=x0, **settings)
-    runs_that_fit(setup, 1)
-    return setup, made.ready, points
-
-
-def _build_setup(
-    given: FlatBounds,
-    space: Space,
-    *,
-    algorithm: Algorithm | str,
-    sign: int = 1,
-    max_evals: object = None,
-    target: object = None,
-    xtol: Any = 0.0,
-    x0: PyTree = None,
-    constraints: Constraints = (),
-    equality_tolerance: ArrayLike | None = None,
-    polish: object = False,
-    history: object = False,
-    stall_evals: object = None,
-    keep_population: object = False,
-    parallel: int = 1,  # points of one run that can be evaluated at once
-    is_noisy: bool = False,
-    in_python: bool = False,  # run the constraints in Python even if none is External
-    aux_shapes: Mapping[str, Any] | None = None,
-) -> tuple[Setup, MadeConstraints, AnyArray | None]:
-    chosen = resolve(algorithm)
-    points = starting_points(space, given, x0)
-    if equality_tolerance is not None:
-        equality_tolerance = checks.number("equality_tolerance", equality_tolerance, 0)
-    made = make_constraints(constraints, space, equality_tolerance, in_python, sample, aux_shapes)
-    default_budget = EVALUATIONS_PER_DIMENSION * space.dim
-    budget = _count("max_evals", default_budget if max_evals is None else max_evals)
-    known_budget = None if checks.is_traced(budget) else int(budget)
-    if known_budget is not None and known_budget < (chosen.population_size or 0):
-        raise ValueError(
-            f"max_evals={budget} is less than population_size={chosen.population_size}. Raise "
-            "max_evals or lower population_size."
-        )
-    chosen = chosen.for_machine(space.dim, known_budget, parallel)
-    is_all_integer = isinstance(space.integer, np.ndarray) and space.integer.all()
-    polish = checks.flag("polish", polish) and not is_all_integer
-    xtol = checks.number("xtol", xtol, 0, 1)
-    reads_limits = made.ready and (chosen.reads_slopes or polish)
-    setup = Setup(
-        algorithm=jax.tree.map(lambda number: _scalar(number, space.dtype), chosen),
-        space=space,
-        budget=budget,
-        target=_target(target, sign, space),
-        may_stop=np.asarray(max_evals is None and target is None),
-        xtol=_scalar(xtol, space.dtype) if checks.is_traced(xtol) or xtol else None,
-        sign=sign,
-        history_samples=_history_samples(history),
-        polish=polish,
-        constrained=bool(made.ready),
-        has_equality=made.has_equality,
-        is_noisy=is_noisy,
-        keeps_population=checks.flag("keep_population", keep_population),
-        limits=joined_limits(made, space, points, sample) if reads_limits else None,
-        stall_evals=None if stall_evals is None else _count("stall_evals", stall_evals),
-        code_version=code_version(chosen),
-    )
-    if points is not None:
-        _check_room_for_x0(setup, len(points))
-    return setup, made, points
-
-
-def seed_words(seed: Any) -> Any:
-    """Returns the seed as uint32[2], which is the same for the int n and `jax.random.key(n)`."""
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        data = jax.random.key_data(seed)
-        if seed.shape == ():
-            return data[:2] if len(data) == 2 else data[:2] * 3 ^ data[2:]
-    elif getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
-        return seed
-    elif checks.is_traced(seed) and seed.shape == () and seed.dtype.kind in "iu":
-        high = seed >> 32 if seed.dtype.itemsize == 8 else jnp.zeros_like(seed)
-        return jnp.stack([high, seed]).astype(jnp.uint32)
-    elif np.ndim(seed) == 0 and np.asarray(seed).dtype.kind in "iu" and int(seed) >= 0:
-        return np.array(divmod(int(seed), 2**32), np.uint32)
-    raise ValueError(
-        f"seed={seed!r} is not valid. Pass an int from 0 to 2**64 - 1 or one JAX key; "
-        "for several runs, use runs=."
-    )
-
-
-def _scalar(number: ArrayLike, dtype: DTypeLike) -> Array:
-    with np.errstate(over="ignore"):
-        return array_module(number).asarray(number, dtype)
-
-
-def _count(name: str, value: object) -> Array:
-    """A number of evaluations, which may be traced."""
-    dtype = jax.dtypes.canonicalize_dtype(int)
-    if checks.is_traced(value):
-        return _scalar(checks.number(name, value), dtype)
-    count = checks.whole_number(name, value)
-    if count > np.iinfo(dtype).max:
-        raise ValueError(
-            f"{name}={value} is more than {dtype} can count. Pass at most {np.iinfo(dtype).max}"
-            + (', or dtype="float64".' if dtype == np.int32 else ".")
-        )
-    return _scalar(count, dtype)
-
-
-def _target(target: object, sign: int, space: Space) -> Array:
-    if target is None:
-        return _scalar(-math.inf, space.dtype)
-    largest = float(np.finfo(space.dtype).max)
-    return _scalar(sign * checks.number("target", target, -largest, largest), space.dtype)
-
-
-def _history_samples(history: object) -> int:
-    if isinstance(history, bool | np.bool_):
-        return HISTORY_SAMPLES if history else 0
-    return checks.whole_number("history", history, 2)
-
-
-def _check_room_for_x0(setup: Setup, count: int) -> None:
-    capacity, budget = setup.algorithm.capacity(setup.space.dim), setup.search_budget
-    if count > capacity:
-        limit = f"population_size={capacity}"
-        if isinstance(setup.algorithm, FrontSearch):
-            limit = f"size={setup.algorithm.size}"
-        raise ValueError(f"x0 holds {count} points, more than {limit}. Pass fewer or raise it.")
-    if not checks.is_traced(budget) and count > budget:
-        raise ValueError(
-            f"x0 holds {count} points, and max_evals={setup.budget} leaves the search only "
-            f"{budget} evaluations. Pass fewer or raise it."
-        )

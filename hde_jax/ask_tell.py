@@ -14,7 +14,6 @@ from jax.typing import ArrayLike, DTypeLike
 from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.turn import Evaluation
-from hde_jax.arguments import make_setup, seed_words
 from hde_jax.core import sources, step
 from hde_jax.core.result import Result
 from hde_jax.core.run import Batch, Run, is_searching
@@ -28,6 +27,7 @@ from hde_jax.objective.python.host_objective import HostConstraints, with_width
 from hde_jax.objective.python.outcomes import FailureLog
 from hde_jax.objective.tracing.functions import real_values, thaw
 from hde_jax.precision import for_user, precision, precisions
+from hde_jax.settings import make_setup, seed_words
 from hde_jax.trees import PyTree, Tree
 from hde_jax.xla.program import Program, for_single_steps
 

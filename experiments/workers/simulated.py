@@ -23,8 +23,8 @@ import numpy as np
 import hde_jax as hde
 from experiments.common import machine, print_table
 from experiments.quality.few_calls import MIXINT_SCALES, TARGETS
-from hde_jax.arguments import make_setup, seed_words
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
+from hde_jax.settings import make_setup, seed_words
 
 DIM = 10
 MEAN_TIME = math.exp(0.5)

@@ -18,11 +18,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.turn import Limits
-from hde_jax.arguments import make_setup, seed_words
 from hde_jax.driver.asynchronous.lead import Call
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
 from hde_jax.objective.bounds import Choice, Integer, Log
 from hde_jax.objective.space import read_flat_bounds
+from hde_jax.settings import make_setup, seed_words
 
 Distributions = Mapping[str, BaseDistribution]
 Params = dict[str, Any]  # as in Optuna, where a value's type depends on its distribution

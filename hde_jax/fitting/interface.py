@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from hde_jax import checks, versions
 from hde_jax.algorithms.base import Algorithm
 from hde_jax.algorithms.names import resolve
-from hde_jax.arguments import EVALUATIONS_PER_DIMENSION, as_tuple, with_job
+from hde_jax.arguments import as_tuple, with_job
 from hde_jax.core.job import MOST_PYTHON_TURNS, Job
 from hde_jax.driver.monitor import Monitor
 from hde_jax.fitting import objectives
@@ -30,6 +30,7 @@ from hde_jax.objective.space import read_flat_bounds
 from hde_jax.optimize import minimize
 from hde_jax.precision import for_user
 from hde_jax.saving.checkpoint import saved_settings
+from hde_jax.settings import EVALUATIONS_PER_DIMENSION
 from hde_jax.trees import PyTree, Tree, tree_rows
 
 _NOT_FOR_BATCHES = {"runs", "devices", "callback", "callback_every"}

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from hde_jax import checks
 from hde_jax.algorithms.base import Algorithm, code_version
 from hde_jax.algorithms.default.adaptive_hde import AdaptiveHDE
-from hde_jax.arguments import as_tuple, seed_words, with_job
+from hde_jax.arguments import as_tuple, with_job
 from hde_jax.core.job import Job, runs_that_fit
 from hde_jax.core.result import Result, Status
 from hde_jax.driver.jobs import run_job
@@ -26,6 +26,7 @@ from hde_jax.precision import precision
 from hde_jax.problems import bbob, cec
 from hde_jax.problems.catalogue import Problem, differ_only_in_args, shared_form
 from hde_jax.saving.identity import describe_algorithm, plain_function, problem_hash
+from hde_jax.settings import seed_words
 from hde_jax.studies.peers import Peer, PeerRun
 
 SAMPLES = 101

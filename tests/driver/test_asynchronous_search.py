@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 import hde_jax as hde
-from hde_jax.arguments import make_setup, seed_words
 from hde_jax.driver.asynchronous.search import AsynchronousSearch
 from hde_jax.driver.asynchronous.steady_gaussian import rounder
+from hde_jax.settings import make_setup, seed_words
 
 BOUNDS = [(-5, 5)] * 3
 SMALL = hde.HDE(population_size=12)
