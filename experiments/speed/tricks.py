@@ -22,7 +22,7 @@ import hde_jax as hde
 from experiments.common import machine, print_table
 from hde_jax.xla.linalg import exact_product
 
-ROUNDS = 7
+ROUNDS = 15
 TIMES = np.linspace(0, 4, 50)
 
 
@@ -76,9 +76,7 @@ TRICKS = {
     "_LARGEST_BY_HAND": (0, "1,000 fits"),
     "reduced_rows": (all_rows_at_once, "A front"),
     "SCALAR_MATHS": (set(), "dHDE"),
-    "small_product": (exact_product, "The default"),
-    "over_rows": (lambda combine, array: combine.reduce(array), "The default"),
-    "_FEWEST_PACKED": (10**9, "L-SHADE"),
+    "small_product": (exact_product, "The default, alone"),
 }
 
 

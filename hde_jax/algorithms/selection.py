@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hde_jax.xla.arrays import rows, stable_order
+from hde_jax.xla.arrays import rows
 
 
 class Fitness(NamedTuple):
@@ -98,7 +98,8 @@ def ranking(fitness: Fitness) -> Array:
     ```
     """
     keys = [fitness.value] if fitness.excess is None else [fitness.excess, fitness.value]
-    return stable_order([_ordered_integers(key) for key in keys])
+    indices = jnp.arange(len(fitness.value), dtype=jnp.int32)
+    return lax.sort([*map(_ordered_integers, keys), indices], num_keys=len(keys))[-1]
 
 
 def _ordered_integers(numbers: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Indexing, sorting and reducing arrays, and barriers to fusion, as XLA compiles them best."""
+"""Indexing and reducing arrays, and barriers to fusion, as XLA compiles them best."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hde_jax.trees import Tree
-from hde_jax.xla.lockstep import update_if
-
-_FEWEST_PACKED = 128  # keys; with fewer, the check costs what the sort saves
 
 
 def rows(array: Array, indices: Array) -> Array:
@@ -27,37 +24,6 @@ def set_rows(array: Array, indices: Array, values: Array, where: Array) -> Array
     return array.at[jnp.where(where, indices, beyond_the_end)].set(
         values, mode="drop", unique_indices=True, wrap_negative_indices=False
     )
-
-
-def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
-    """The minimum or maximum of each column. Halving speeds up the default by 15%."""
-    while len(array) > 1:
-        half = (len(array) + 1) // 2  # an odd middle row meets itself
-        array = combine(array[:half], array[-half:])
-    return array[0]
-
-
-def stable_order(keys: list[Array]) -> Array:
-    """The indices that sort these integers, by the first array and then by the next.
-
-    JAX 0.7.2 sorts one array far sooner than a pair on a CPU, which speeds up L-SHADE by 16%.
-    """
-    if len(keys) > 1 or keys[0].dtype != jnp.int64 or len(keys[0]) < _FEWEST_PACKED:
-        return _beside_indices(*keys)
-    return lax.platform_dependent(keys[0], cpu=_with_indices_packed, default=_beside_indices)
-
-
-def _beside_indices(*keys: Array) -> Array:
-    return lax.sort([*keys, jnp.arange(len(keys[0]), dtype=jnp.int32)], num_keys=len(keys))[-1]
-
-
-def _with_indices_packed(keys: Array) -> Array:
-    """The indices take the keys' lowest bits. If those bits mattered, it sorts again."""
-    low_bits = 2 ** len(keys).bit_length() - 1
-    packed = (keys & ~low_bits) | jnp.arange(len(keys), dtype=keys.dtype)
-    order = (lax.sort(packed, is_stable=False) & low_bits).astype(jnp.int32)
-    in_order = rows(keys, order)
-    return update_if((in_order[1:] < in_order[:-1]).any(), lambda: _beside_indices(keys), order)
 
 
 def reduced_rows(combine: Any, row_of: Callable[[Array], Tree], count: int) -> Tree:

@@ -16,7 +16,7 @@ from hde_jax.algorithms.randomness import Stream
 from hde_jax.algorithms.selection import Fitness
 from hde_jax.algorithms.turn import Turn
 from hde_jax.trees import choose
-from hde_jax.xla.arrays import computed_once, over_rows, rows
+from hde_jax.xla.arrays import computed_once, rows
 
 _JUMP_SHARE = 0.3  # of a coordinate's probes while its step is coarse
 _LATE_JUMP_SHARE = 0.8
@@ -103,9 +103,9 @@ class CoordinateSearch(Search[CoordinateMemory]):
         self, memory: CoordinateMemory, turn: Turn, trials: Array, notes: Moves, fitness: Fitness
     ) -> CoordinateMemory:
         values, changed = fitness.value, _probe_mask(notes, turn)
-        least = over_rows(jnp.minimum, jnp.where(changed, values[:, None], jnp.inf))
+        least = jnp.where(changed, values[:, None], jnp.inf).min(0)
         gains, wins = least < values[0], changed & (values[:, None] == least[None])
-        winners = over_rows(jnp.maximum, jnp.where(wins, trials, -jnp.inf))
+        winners = jnp.where(wins, trials, -jnp.inf).max(0)
         combined = jnp.where(gains, winners, memory.centre)
 
         probes = changed.sum(0, dtype=jnp.int32)
