@@ -48,5 +48,5 @@ def compile_for(gpu, fn, *arguments, donated=()):
         jax.eval_shape(lambda *given: given, *arguments),
     )
     lowered = jax.jit(fn, donate_argnums=donated).lower(*shapes)
-    options = for_loops("gpu", has_many_stages=False)
+    options = for_loops("gpu")
     return lowered.compile(options | {"xla_gpu_autotune_level": 0})  # tuning needs the device

@@ -68,7 +68,6 @@ TRICKS = {
     "_TILE_COORDINATES": (2**40, "dHDE"),
     "computed_once": (lambda values: values, "dHDE"),
     "_VECTORISED_ALONE": (set(), "dHDE, immediate"),
-    "_level_one": (dict, "The default"),
     "_WIDEST_VECTORS": ({}, "dHDE"),
     "_HOISTING": ("", "The default, constrained"),
     "_TURNS_FOR_ONE_KERNEL": (10**9, "The default, alone"),
@@ -76,7 +75,7 @@ TRICKS = {
     "_LARGEST_BY_HAND": (0, "1,000 fits"),
     "reduced_rows": (all_rows_at_once, "A front"),
     "SCALAR_MATHS": (set(), "dHDE"),
-    "small_product": (exact_product, "The default, alone"),
+    "small_product": (exact_product, "The default"),
 }
 
 

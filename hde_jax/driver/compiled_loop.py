@@ -56,12 +56,11 @@ class CompiledLoop(Executor):
 
         starter = Program("the search", loop.start_runs, out_shardings=placed)
         start = starter.prepare(setup, seed, x0, indices[groups[0]], given)
-        has_many_stages = job.setup.algorithm.is_staged and len(job.setup.stages) > 1
         advance = Program(
             _WITH_OBJECTIVE,
             loop.advance_runs,
             tiling,
-            compiler_options=for_loops(platform, has_many_stages),
+            compiler_options=for_loops(platform),
             donate_argnums=2,
             in_shardings=(everywhere, everywhere, placed, everywhere),
             out_shardings=(placed, everywhere),

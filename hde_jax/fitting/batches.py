@@ -168,7 +168,7 @@ class BatchFitter:
         self._threads = core_count() if platform == "cpu" else 1
         self._group = _group_size(make, batch.size, platform)
         given = self._make, batch.rows(np.zeros(self._group, int))
-        options = for_loops(platform, has_many_stages=False)
+        options = for_loops(platform)
         start, advance, finish = (
             Program("the fits", _for_group, stage, settings, compiler_options=options)
             for stage in (_start, _advance, _finish)

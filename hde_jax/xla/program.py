@@ -36,7 +36,7 @@ CompilerOptions: TypeAlias = dict[str, bool | int | str]
 
 _LEVEL = "xla_backend_optimization_level"
 _IN_ONE_PIECE: CompilerOptions = {"xla_cpu_parallel_codegen_split_count": 1}  # others use the cores
-_WIDEST_VECTORS: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}  # dHDE gains 13 to 18%
+_WIDEST_VECTORS: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}  # dHDE gains 5 to 18%
 # A GPU then tests a loop's condition itself, and need not wait for the host in every generation.
 _ONE_GRAPH: CompilerOptions = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
@@ -268,25 +268,18 @@ def for_single_steps(batch_numbers: int = 0) -> CompilerOptions:
     """For a program that does little work in each call, and so is best compiled quickly."""
     if default_device().platform != "cpu":
         return {}
-    options: CompilerOptions = {_LEVEL: 0} if batch_numbers <= _SMALL else _level_one()
+    options: CompilerOptions = {_LEVEL: 0} if batch_numbers <= _SMALL else {}
     if versions.HAS_OLDER_CODE_GENERATOR:
         options["xla_cpu_use_fusion_emitters"] = False
     return options | _IN_ONE_PIECE
 
 
-def for_loops(platform: str, has_many_stages: bool) -> CompilerOptions:
-    """For the compiled loop. A stage that is one kernel compiles and runs sooner at level 1."""
+def for_loops(platform: str) -> CompilerOptions:
     if platform != "cpu":
         return _ONE_GRAPH if platform == "gpu" and versions.HAS_LOOPS_IN_CUDA_GRAPHS else {}
-    options = _level_one() if has_many_stages and versions.HAS_SINGLE_KERNEL_LOOPS else {}
-    return options if versions.HAS_BROKEN_WIDE_VECTORS else options | _WIDEST_VECTORS
+    return {} if versions.HAS_BROKEN_WIDE_VECTORS else _WIDEST_VECTORS
 
 
 def for_one_kernel() -> CompilerOptions:
     """Constants stay in the loop, or XLA hands them to other threads, which doubles the time."""
-    return _level_one() | _IN_ONE_PIECE | {"xla_disable_hlo_passes": _HOISTING}
-
-
-def _level_one() -> CompilerOptions:
-    is_turned_off = jax.config.values.get("jax_disable_most_optimizations", False)
-    return {} if is_turned_off else {_LEVEL: 1}
+    return _IN_ONE_PIECE | {"xla_disable_hlo_passes": _HOISTING}
