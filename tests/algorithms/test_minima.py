@@ -165,6 +165,25 @@ def test_a_kink_is_no_minimum():
     assert max(map(len, hde.minimize(ridge, SQUARE, runs=10).minima)) == 1
 
 
+def in_a_thin_slab(x):
+    return jnp.where(jnp.abs(x[2]) < 0.1, himmelblau(x) + x[2] ** 2, jnp.nan)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "dim", "limits", "gradients"),
+    [
+        (himmelblau, 3, NonlinearConstraint(lambda x: x[2] - x[0], 0, 0), True),
+        (himmelblau, 2, NonlinearConstraint(lambda x: x @ x, 0, 30), False),
+        (in_a_thin_slab, 3, (), True),
+    ],
+)
+def test_minima_of_value_zero_are_all_listed(fun, dim, limits, gradients):
+    options = {"algorithm": hde.AdaptiveHDE(gradients=gradients), "constraints": limits, "runs": 8}
+    result = hde.minimize(fun, [(-5, 5)] * dim, **options)
+    assert [len(minima) for minima in result.minima] == [len(CORNERS)] * 8
+
+
 def walled_slope(x, weight, power):
     """Convex, so it has one minimum."""
     return x[0] + 2 * x[1] + weight * jnp.maximum(0, x @ x - 4) ** power

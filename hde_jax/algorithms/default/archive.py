@@ -64,12 +64,16 @@ class Archive(NamedTuple):
         hits &= best + blur < self.typical
         is_repeat = hits & (best + blur >= self.minima.level)
         # It is at rest however steep the slope, as on a kink.
-        rises = computed_once(jnp.where(is_repeat, jnp.nan_to_num(ends.rises), ends.rises))
-        ends, at_rest = ends._replace(rises=rises), jnp.isfinite(rises)
+        rises = jnp.where(is_repeat, jnp.nan_to_num(ends.rises), ends.rises)
+        at_rest, is_apart = jnp.isfinite(rises), are_apart(turn, ends.points, turn.leader[None])
+        # Attempts from random starts do not stall in one same point, so the slope there is error.
+        meets = minima.matches(ends, *self.minima[:2], _SAME_POINT * widths, jnp.inf).any(1)
+        is_found_again = meets & at_rest & is_apart & ends.redrawn.any(1)
+        ends = ends._replace(rises=computed_once(jnp.where(is_found_again, 0, rises)))
         known = minima.with_ends(self.minima, ends, _SAME_PLACE * widths, jnp.inf)
         known = minima.with_finds(known, ends, hits, best, blur)
         # Minima that share the best one's place cannot be counted, as in a box that is too wide.
-        is_crowding = at_rest & ~are_apart(turn, ends.points, turn.leader[None])
+        is_crowding = at_rest & ~is_apart
         is_crowding &= jnp.isfinite(ends.costs) & (ends.costs > best + _CLEARLY_ABOVE * blur)
         known = known._replace(found=jnp.where(is_crowding.any(), KEPT + 1, known.found))
         is_fresh = (ends.redrawn | (widths == 0)[None]).all(1)
@@ -83,14 +87,14 @@ class Archive(NamedTuple):
         """The minima besides the run's best point. The other rows cost infinity.
 
         A descent also comes to rest against a steep wall, such as a penalty. So a point is listed
-        only if its slope is too small to lead down to the best value, or if it has that value. A
-        convex function has no such point.
+        only if its slope is too small to lead down to the best value, or if it has that value. In
+        a convex function, no other point does either.
         """
         points, costs, *_, rises = self.minima
         assert rises is not None
         best, widths = turn.leader_fitness.feasible_value, turn.upper - turn.lower
         steps = jnp.abs(points - turn.leader[None]) / jnp.where(widths > 0, widths, 1)[None]
-        is_level = rises * steps.max(1) < _LEVEL * (costs - best)
+        is_level = rises * steps.max(1) <= _LEVEL * (costs - best)
         # A penalty can make the depth huge, so this allows no more than a descent's own rounding.
         blur = last_digits(best) + float(jnp.finfo(turn.dtype).eps) ** 1.25 * self._depth(best)
         is_minimum = is_level | (jnp.isfinite(rises) & (costs <= best + blur))
