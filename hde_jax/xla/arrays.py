@@ -48,7 +48,7 @@ def reduced_rows(combine: Any, row_of: Callable[[Array], Tree], count: int) -> T
 def computed_once(per_member: Tree) -> Tree:
     """For values with one entry per member, which XLA would recompute for every coordinate.
 
-    It speeds up the default and dHDE by 20%.
+    It speeds up dHDE by 20%.
     """
     return lax.optimization_barrier(per_member)
 
