@@ -1,5 +1,6 @@
 """Whole pytrees as values."""
 
+from collections import defaultdict
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 PyTree: TypeAlias = Any  # nested containers of arrays, whose structure is known only at run time
 AnyArray: TypeAlias = Array | np.ndarray  # for code that runs in and outside programs
 Tree = TypeVar("Tree")
+
+SORTED_BY_JAX = dict, defaultdict  # the mappings whose order of keys a pytree loses
 
 
 def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

@@ -1,7 +1,6 @@
 """A fit's x data: its columns, their types, and the rows that have gaps."""
 
 import copy
-from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, MutableMapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -13,7 +12,7 @@ from jax import Array
 
 from hde_jax.checks import is_traced
 from hde_jax.objective.layout import array_module, is_numbers
-from hde_jax.trees import AnyArray, PyTree
+from hde_jax.trees import SORTED_BY_JAX, AnyArray, PyTree
 
 Accepts: TypeAlias = Callable[[PyTree], bool]  # whether the model runs on this x data
 Path: TypeAlias = tuple[Any, ...]  # of JAX's keys
@@ -178,7 +177,7 @@ def _map_in_order(
     is_column = is_one_array(node) or _is_list_with_gaps(node)
     if is_column or path in stops or jax.tree_util.all_leaves([node]):
         return change(path, node)
-    if type(node) in (dict, defaultdict):
+    if type(node) in SORTED_BY_JAX:
         mapping = copy.copy(node)
         for key, child in node.items():
             mapping[key] = _map_in_order(change, child, stops, (*path, jax.tree_util.DictKey(key)))

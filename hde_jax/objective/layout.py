@@ -1,6 +1,5 @@
 """Users' parameter structures, and the flat vectors that algorithms see."""
 
-import collections
 import dataclasses
 import functools
 import itertools
@@ -15,7 +14,7 @@ import numpy as np
 
 from hde_jax.checks import UntraceableError, is_traced
 from hde_jax.fingerprint import digest
-from hde_jax.trees import AnyArray, PyTree
+from hde_jax.trees import SORTED_BY_JAX, AnyArray, PyTree
 
 ArrayT = TypeVar("ArrayT", bound=AnyArray)  # where the result is of the argument's kind
 Keys: TypeAlias = tuple[Any, ...]
@@ -195,7 +194,7 @@ def _children(node: Any) -> dict[Any, Any]:
 
 def key_orders(node: Any, steps: Keys = ()) -> Iterator[tuple[Keys, Keys]]:
     """The way to each dict whose keys JAX sorts into another order, and those keys."""
-    if type(node) in (dict, collections.defaultdict) and list(node) != sorted(node):
+    if type(node) in SORTED_BY_JAX and list(node) != sorted(node):
         yield steps, tuple(node)
     for step, child in _children(node).items():
         yield from key_orders(child, (*steps, step))

@@ -18,7 +18,7 @@ from hde_jax.objective.layout import (
     array_module,
     indexed,
 )
-from hde_jax.trees import AnyArray
+from hde_jax.trees import SORTED_BY_JAX, AnyArray
 
 Columns: TypeAlias = dict[str, Any]  # a sequence of cells for each name
 
@@ -46,7 +46,7 @@ def parameters(layout: Layout) -> Iterator[Parameter]:
 
 
 def _leaves_in_order(node: Any, orders: dict[Keys, Keys], steps: Keys = ()) -> list[Any]:
-    if type(node) is not dict:
+    if type(node) not in SORTED_BY_JAX:
         return jax.tree.leaves(node)
     keys = orders.get(steps, node)
     return [leaf for key in keys for leaf in _leaves_in_order(node[key], orders, (*steps, key))]

@@ -33,8 +33,9 @@ def test_a_dict_inside_a_dataclass_keeps_its_order():
 
 def test_a_defaultdict_keeps_its_order():
     box = hde.Box(defaultdict(float, b=0, a=5), defaultdict(float, b=1, a=6))
-    result = hde.minimize(hde.External(lambda p: next(iter(p.values()))), box, **FAST)
+    result = hde.minimize(hde.External(lambda p: next(iter(p.values()))), box, record=True, **FAST)
     assert result.fun == result.x["b"] < 0.01
+    assert list(result.evaluations.to_frame())[:2] == ["b", "a"]
 
 
 def test_a_box_and_a_list_with_choices_keep_their_order():

@@ -1,6 +1,5 @@
 """A user's function with its arguments, which can be traced or called on concrete values."""
 
-import collections
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -25,7 +24,7 @@ from hde_jax.objective.tracing.functions import (
     several_values,
     untraceable,
 )
-from hde_jax.trees import AnyArray, PyTree
+from hde_jax.trees import SORTED_BY_JAX, AnyArray, PyTree
 
 Selector = Callable[[object], bool]  # whether a leaf is traced
 
@@ -174,7 +173,7 @@ def _copy_arrays(tree: PyTree) -> PyTree:
 
 def _map_leaves(change: Callable[[object], object], node: PyTree) -> PyTree:
     """Like `jax.tree.map`, but dicts keep their order, and dataclasses all their attributes."""
-    if type(node) in (dict, collections.defaultdict):
+    if type(node) in SORTED_BY_JAX:
         mapping = copy.copy(node)
         mapping.update({key: _map_leaves(change, value) for key, value in node.items()})
         return mapping
