@@ -73,9 +73,8 @@ def with_ends(minima: Minima, ends: Ends, reach: Array, blur: ArrayLike) -> Mini
     if minima.rises is None or ends.rises is None:
         is_new &= ~meets.any(1)
     else:
-        earlier = jnp.where(meets, jnp.concatenate([minima.rises, ends.rises])[None], jnp.inf).min(
-            1
-        )
+        rises = jnp.concatenate([minima.rises, ends.rises])
+        earlier = jnp.where(meets, rises[None], jnp.inf).min(1)
         later = jnp.where(meets, ends.rises[:, None], jnp.inf).min(0)
         is_new &= jnp.isfinite(ends.rises) & jnp.isinf(earlier)
         rises = jnp.concatenate([minima.rises, jnp.minimum(ends.rises, earlier)])

@@ -67,10 +67,13 @@ class Archive(NamedTuple):
         rises = jnp.where(is_repeat, jnp.nan_to_num(ends.rises), ends.rises)
         at_rest, is_apart = jnp.isfinite(rises), are_apart(turn, ends.points, turn.leader[None])
         # Attempts from random starts do not stall in one same point, so the slope there is error.
-        meets = minima.matches(ends, *self.minima[:2], _SAME_POINT * widths, jnp.inf).any(1)
+        known = self.minima
+        meets = minima.matches(ends, known.points, known.costs, _SAME_POINT * widths, jnp.inf).any(
+            1
+        )
         is_found_again = meets & at_rest & is_apart & ends.redrawn.any(1)
         ends = ends._replace(rises=computed_once(jnp.where(is_found_again, 0, rises)))
-        known = minima.with_ends(self.minima, ends, _SAME_PLACE * widths, jnp.inf)
+        known = minima.with_ends(known, ends, _SAME_PLACE * widths, jnp.inf)
         known = minima.with_finds(known, ends, hits, best, blur)
         # Minima that share the best one's place cannot be counted, as in a box that is too wide.
         is_crowding = at_rest & ~is_apart
